@@ -1,10 +1,12 @@
 """Drafting a site file from what this machine shows."""
 
+import logging
 import os
 import platform
 import re
 import shutil
 import socket
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +17,15 @@ from abics_hpc.cluster.host_mpi import HostMpi, find_host_mpi
 from abics_hpc.cluster.schedulers import SCHEDULERS
 from abics_hpc.cluster.schedulers.base import call
 from abics_hpc.cluster.sites import load_site
+from abics_hpc.errors import RunError
+
+logger = logging.getLogger(__name__)
 
 _IMAGE_GLIBC = (2, 36)
 
 
 def draft_site() -> str:
-    scheduler, runtime, host = _scheduler(), installed_runtime(), find_host_mpi()
+    (scheduler, partitions), runtime, host = _scheduler(), installed_runtime(), find_host_mpi()
     doubts = [
         "Drafted on a login node: try it with `abics-hpc doctor`. Limits set by accounts or QOS are not seen."
     ]
@@ -49,17 +54,26 @@ def draft_site() -> str:
         "modules": [name for name in os.environ.get("LOADEDMODULES", "").split(":") if name],
         "mpi": mpi,
         "container": {"runtime": runtime or "none"},
-        "partitions": SCHEDULERS[scheduler].partitions(),
+        "partitions": partitions,
     }
     return toml.dumps(site, encoder=toml.TomlArraySeparatorEncoder(separator=",\n   "))
 
 
-def _scheduler() -> str:
+def _scheduler() -> tuple[str, list[dict[str, Any]]]:
+    """The first scheduler that answers, and its partitions."""
+    for name in _installed_schedulers():
+        try:
+            return name, SCHEDULERS[name].partitions()
+        except RunError as error:
+            logger.warning("Passing over %s, which is installed but does not answer. %s", name, error)
+    return "local", SCHEDULERS["local"].partitions()
+
+
+def _installed_schedulers() -> Iterator[str]:
     if shutil.which("sbatch"):
-        return "slurm"
+        yield "slurm"
     if shutil.which("qsub") and shutil.which("pbsnodes"):  # Grid Engine has a qsub too
-        return "pbs" if "pbs_version" in call(["qstat", "--version"]).stdout else "torque"
-    return "local"
+        yield "pbs" if "pbs_version" in call(["qstat", "--version"]).stdout else "torque"
 
 
 def _launching(scheduler: str, host: HostMpi | None) -> dict[str, Any]:

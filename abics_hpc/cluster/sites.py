@@ -142,9 +142,10 @@ def user_site_folder() -> Path:
 def site_files() -> dict[str, Path]:
     """Known sites by name. The user's file hides a shipped one of the same name."""
     folders = (shipped_folder("site-configs"), user_site_folder())
-    return dict(
-        sorted({path.stem.lower(): path for folder in folders for path in folder.glob("*.toml")}.items())
-    )
+    files = [path for folder in folders for path in folder.glob("*.toml")]
+    # The shell has made an empty file by the time `site show NAME > NAME.toml` runs.
+    filled = {path.stem.lower(): path for path in files if not path.is_file() or path.stat().st_size}
+    return dict(sorted(filled.items()))
 
 
 def find_site(name_or_path: str) -> Path:

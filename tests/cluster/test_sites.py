@@ -1,4 +1,4 @@
-import shutil
+import os
 
 import pytest
 
@@ -94,11 +94,30 @@ def test_unknown_site(cli):
     assert "Did you mean 'ohtaka'" in cli("site", "show", "otaka", expect=1).err
 
 
+def test_a_site_can_be_saved_under_its_own_name(cli):
+    user_site_folder().mkdir(parents=True)
+    (user_site_folder() / "ohtaka.toml").touch()  # as `site show ohtaka > ohtaka.toml` finds it
+    assert "ISSP System B" in cli("site", "show", "ohtaka").out
+
+
+def install_idle_slurm(folder):
+    """Slurm's commands, as on a machine where they are installed and not configured."""
+    for name in ("sbatch", "sinfo", "srun", "scontrol"):
+        program(folder / name, "echo 'fatal: Could not establish a configuration source' >&2; exit 1")
+
+
+def test_detect_says_when_no_scheduler_answers(cli, tmp_path, monkeypatch, caplog):
+    install_idle_slurm(tmp_path / "bin")
+    program(tmp_path / "bin" / "qstat", "exit 1")
+    monkeypatch.setenv("PATH", str(tmp_path / "bin"), prepend=os.pathsep)
+    assert 'scheduler = "local"' in cli("site", "detect").out
+    assert "Could not establish a configuration source" in caplog.text
+
+
 @pytest.mark.parametrize("flavour", ["pbs", "torque"])
-def test_detect_drafts_a_usable_pbs_site(cli, tmp_path, monkeypatch, install_pbs, flavour):
+def test_detect_drafts_a_usable_pbs_site(cli, tmp_path, install_pbs, flavour):
     server = install_pbs(flavour)
-    which = shutil.which
-    monkeypatch.setattr(shutil, "which", lambda name: None if name == "sbatch" else which(name))
+    install_idle_slurm(server.folder / "bin")
     program(server.folder / "bin" / "singularity", "")
     (tmp_path / "draft.toml").write_text(cli("site", "detect").out)
 
