@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jinja2
 
+from abics_hpc.cluster import stop_file
 from abics_hpc.cluster.plan import Plan
 from abics_hpc.cluster.schedulers.base import FOLLOW_UP, log_name
 from abics_hpc.cluster.sites import Site, fill, is_srun
@@ -38,7 +39,8 @@ def render_script(plan: Plan, record: Path) -> str:
         log=log_name("$job"),
         follow_up=FOLLOW_UP,
         stopped=EXIT_STOPPED,
-        status_file=f"{RECORD_FOLDER}/status.json",
+        stop_file=stop_file.VARIABLE,
+        status_files=f"{{.,MC*}}/{RECORD_FOLDER}/status.json",  # a learning tree samples in MC<n>
         modules=modules,
         environment=_environment(plan),
         binds=_binds(plan) if plan.image else [],

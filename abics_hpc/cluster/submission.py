@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from abics_hpc.cluster.schedulers import SCHEDULERS
 from abics_hpc.cluster.schedulers.base import Scheduler, log_name
 from abics_hpc.errors import RunError
 from abics_hpc.files import write_text
+from abics_hpc.status import RECORD_FOLDER, Status, read_status
 
 JOBS_FOLDER = Path("abics-hpc-jobs")
 _JOB_ID = r"(?:[1-9]|0\.)[\w.-]*"  # PBS starts at 0.server; to kill, a bare 0 means our own group
@@ -41,6 +43,14 @@ class Submission:
     def every_job(self) -> list[str]:
         """The submitted jobs, then any that the user started by hand from the kept script."""
         return list(dict.fromkeys([*self.jobs, *self.history()]))
+
+    def progress(self) -> Status | None:
+        """None while the status in the directory is that of an earlier run."""
+        began, status = self.folder / "began", self.directory / RECORD_FOLDER / "status.json"
+        with suppress(FileNotFoundError):  # older scripts leave no `began`
+            if status.stat().st_mtime_ns < began.stat().st_mtime_ns:
+                return None
+        return read_status(self.directory) if self.history() else None
 
     def cancelled(self) -> list[str]:
         return self._read("cancelled").split()

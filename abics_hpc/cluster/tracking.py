@@ -1,13 +1,16 @@
 """What became of a submission: the scheduler's word while it remembers, then the script's own history."""
 
+import time
 from dataclasses import dataclass
 
 from abics_hpc.cluster.schedulers.base import JobState
+from abics_hpc.cluster.stop_file import ask_to_stop
 from abics_hpc.cluster.submission import Submission
 from abics_hpc.errors import RunError
 from abics_hpc.status import EXIT_STOPPED
 
 ACTIVE = ("queued", "running")
+_STOP_SECONDS = 30  # that a run gets for its checkpoint, as Slurm gives by default
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,20 @@ def cancel(submission: Submission) -> list[str]:
     cancelled = []
     # Last first, or the end of one job would release the next.
     for job in reversed(submission.every_job()):
-        if scheduler.state(job, directory) in ACTIVE:
-            scheduler.cancel(job)
+        state = scheduler.state(job, directory)
+        if state in ACTIVE:
+            if not (state == "running" and _stops_when_asked(submission, job)):
+                scheduler.cancel(job)
             cancelled.append(job)
             submission.mark_cancelled(job)
     return cancelled[::-1]
+
+
+def _stops_when_asked(submission: Submission, job: str) -> bool:
+    if not ask_to_stop(submission.folder / "stop"):
+        return False
+    for _ in range(_STOP_SECONDS):
+        time.sleep(1)
+        if submission.history().get(job) is not None:
+            return True
+    return False

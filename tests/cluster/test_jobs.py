@@ -1,6 +1,7 @@
 """Chains, status, logs and cancel. Real job scripts run under the PBS stand-ins, with a scripted launcher."""
 
 import os
+import subprocess
 
 import pytest
 
@@ -10,6 +11,11 @@ from tests.support import differences, potts, sample, write_input
 # Each job takes the next line of `acts` as the shell code that its "run" consists of.
 LAUNCHER = 'echo "called with $*"; act=$(head -n 1 acts); sed -i 1d acts; eval "$act"'
 WAIT = "touch waiting; sleep 300"
+
+
+def begin(folder="."):
+    """What a run does once it has a checkpoint. The pause outlasts a tick of the file clock."""
+    return f"sleep 0.02; mkdir -p {folder}/abics-hpc-run; touch {folder}/abics-hpc-run/status.json"
 
 
 @pytest.fixture
@@ -24,19 +30,43 @@ def submit(cli, workdir):
     return queue
 
 
+def resumes(cli):
+    """For each job that ran, whether it was told to resume."""
+    return ["--resume" in line for line in cli("logs").out.splitlines() if line.startswith("called")]
+
+
 @pytest.mark.parametrize(("flavour", "history"), [("pbs", True), ("pbs", False), ("torque", True)])
 def test_a_chain_resumes_until_done_and_drops_the_rest(cli, workdir, install_pbs, submit, flavour, history):
     server = install_pbs(flavour, history)
     site = workdir / "site.toml"
     site.write_text(site.read_text().replace('scheduler = "pbs"', f'scheduler = "{flavour}"'))
-    submit(["exit 75", "exit 0"], "--chain", 2)
+    submit([f"{begin()}; exit 75", "exit 0"], "--chain", 2)
     assert states(cli) == ("queued", ["queued"] * 3)
 
     server.run_all()
     assert states(cli) == ("finished", ["stopped", "finished", "not run"])
     assert "pid" not in server.load()["jobs"]["103.pbs-server"]
-    calls = [line for line in cli("logs").out.splitlines() if line.startswith("called")]
-    assert ["--resume" in call for call in calls] == [False, True]
+    assert resumes(cli) == [False, True]
+
+
+@pytest.mark.parametrize("folder", [".", "MC2"])
+def test_a_chain_does_not_resume_an_earlier_run(cli, workdir, install_pbs, submit, folder):
+    server = install_pbs()
+    subprocess.run(begin(folder), shell=True, check=True)
+    submit([WAIT, "exit 75", f"{begin(folder)}; exit 75", "exit 75", "exit 0"], "--chain", 4)
+    job = server.start_next()
+    eventually((workdir / "waiting").exists)
+    server.finish(*job, at_wall_limit=True)
+    server.run_all()
+    assert resumes(cli) == [False, False, False, True, True]
+
+
+def test_the_progress_of_an_earlier_run_is_not_shown_as_the_jobs(cli, workdir, install_pbs, submit):
+    server = install_pbs()
+    sample(workdir, potts())
+    submit(["exit 3"])
+    server.run_all()
+    assert (report(cli)["state"], report(cli)["progress"]) == ("failed", None)
 
 
 def test_a_failure_ends_the_chain(cli, install_pbs, submit):
@@ -70,10 +100,11 @@ def test_a_job_killed_at_the_wall_limit_is_continued(cli, workdir, install_pbs, 
     assert "--resume" in cli("status").out
 
 
-def test_a_stop_counts_whatever_the_launcher_reports_but_a_stale_one_does_not(cli, install_pbs, submit):
+@pytest.mark.parametrize("folder", [".", "MC2"])
+def test_a_stop_counts_whatever_the_launcher_says_but_a_stale_one_does_not(cli, install_pbs, submit, folder):
     server = install_pbs()
-    stop = """mkdir abics-hpc-run; echo '{"state": "stopped"}' >abics-hpc-run/status.json"""
-    submit([f"sleep 0.02; {stop}; sleep 0.02; exit 137", "exit 137"], "--chain", 2)
+    stop = f"""echo '"state": "stopped"' >{folder}/abics-hpc-run/status.json"""
+    submit([f"{begin(folder)}; {stop}; sleep 0.02; exit 137", "exit 137"], "--chain", 2)
     server.run_all()
     assert states(cli) == ("failed", ["stopped", "failed", "not run"])
 

@@ -156,7 +156,9 @@ def test_cancel_ends_the_chain_and_keeps_a_checkpoint(cli, hybrid, workdir):
         cli("cancel")
     wait_for_jobs(workdir)
     assert states(cli) == ("cancelled", ["cancelled", "cancelled"])
-    assert checkpoint_step(workdir) >= 0
+    progress = report(cli)["progress"]
+    assert progress["state"] == "stopped", cli("logs").out
+    assert checkpoint_step(workdir) == progress["step"] > 0
 
 
 def test_pbs_script_runs_the_image_under_mpiexec(cli, install_pbs, image, workdir, monkeypatch):

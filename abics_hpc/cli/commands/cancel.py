@@ -11,7 +11,7 @@ def register(app: typer.Typer) -> None:
 
 
 def cancel(directory: Annotated[Path, typer.Argument(help="The run directory.")] = Path()) -> None:
-    """Cancel the latest job and its follow-ups. The run keeps its last checkpoint."""
+    """Cancel the latest job and its follow-ups. The run stops at a checkpoint, which may take 30 s."""
     from abics_hpc.cluster import tracking
     from abics_hpc.cluster.submission import require_submission
 

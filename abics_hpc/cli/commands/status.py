@@ -52,11 +52,9 @@ def _gather(directory: Path) -> dict[str, Any]:
 
     submission = latest_submission(directory)
     jobs = job_states(submission) if submission else []
-    progress = read_status(directory)
+    progress = submission.progress() if submission else read_status(directory)
     if submission:
         state = overall_state(jobs)
-        # Until the job starts, the progress in the directory is that of an earlier run.
-        progress = progress if submission.history() else None
     elif progress:
         state = progress.state
     else:
