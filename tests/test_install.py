@@ -1,32 +1,13 @@
-"""What a user installs, in clean environments outside the checkout."""
+"""What a user installs. tests/cluster/test_installed_images.py adds `image build`."""
 
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
+from tests.installs import ROOT, install_git_url, install_wheel
+
 pytestmark = pytest.mark.install
-
-ROOT = Path(__file__).parents[1]
-
-
-def call(*words, cwd=None, env=None):
-    done = subprocess.run(list(map(str, words)), cwd=cwd, env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
-def install(folder, *arguments):
-    """Return a function that runs a command of the new environment."""
-    call("uv", "venv", "--python", sys.executable, folder / "env")
-    call("uv", "pip", "install", "--python", folder / "env" / "bin" / "python", *arguments)
-    unset = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "VIRTUAL_ENV")
-    env = {name: value for name, value in os.environ.items() if name not in unset}
-    env["PATH"] = f"{folder / 'env' / 'bin'}{os.pathsep}{os.defpath}"
-    return lambda *words, cwd=folder: call(*words, cwd=cwd, env=env)
 
 
 def use(folder, run, example):
@@ -42,8 +23,7 @@ def use(folder, run, example):
 
 
 def test_the_wheel_with_the_locked_dependencies(tmp_path):
-    call("uv", "build", "--wheel", "--out-dir", tmp_path, ROOT)
-    run = install(tmp_path, *tmp_path.glob("*.whl"), "--constraint", ROOT / "requirements" / "runtime.lock")
+    run = install_wheel(tmp_path)
     use(tmp_path, run, "spinel")
     code = "from abics_hpc.resources import shipped_folder; print(shipped_folder('containers'))"
     containers = Path(run("python", "-c", code).strip())
@@ -52,8 +32,7 @@ def test_the_wheel_with_the_locked_dependencies(tmp_path):
 
 
 def test_a_git_url_with_the_oldest_dependencies(tmp_path):
-    oldest = ("--resolution", "lowest-direct", "--requirements", ROOT / "pyproject.toml")
-    run = install(tmp_path, f"git+{ROOT.as_uri()}", *oldest)
+    run = install_git_url(tmp_path)
     versions = use(tmp_path, run, "spinel")
     assert f'"numba>={versions["numba"].removesuffix(".0")}"' in (ROOT / "pyproject.toml").read_text()
     code = (

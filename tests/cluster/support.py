@@ -15,6 +15,7 @@ from abics_hpc.cluster.tracking import active_jobs
 
 HOSTILE = "a b'c\"d $(touch${IFS}hacked) `touch hacked` #%j;&*日本語"
 MPICH = {"family": "mpich", "pmi": "pmi2"}
+BUILD_OPTIONS = ("--mpi", "mpich", "--bootstrap", "debootstrap", "--fast")
 
 
 def built_image(kind):

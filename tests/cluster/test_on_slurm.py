@@ -14,6 +14,7 @@ from abics_hpc.files import sha256
 from abics_hpc.kernel_cache import cache_folder
 from abics_hpc.storage.run import open_run
 from tests.cluster.support import (
+    BUILD_OPTIONS,
     HOSTILE,
     MPICH,
     built_image,
@@ -81,7 +82,7 @@ def test_the_image_describes_itself_and_is_not_built_twice(cli, image):
     packages = cli("image", "inspect", image, "--packages").out
     assert "\ndebian mpich " in packages
     assert "\npython numba " in packages
-    again = cli("image", "build", "--mpi", "mpich", "--bootstrap", "debootstrap", "--fast").out
+    again = cli("image", "build", *BUILD_OPTIONS).out
     assert again.count("up to date") == 2
 
 
@@ -218,7 +219,6 @@ def test_a_bundle_with_an_unresolved_library_fails_by_name(cli, workdir):
     (prefix / "bin").mkdir(parents=True)
     shutil.copy("/bin/true", prefix / "bin" / "vasp_std")
     subprocess.run(["patchelf", "--add-needed", "libabsent.so.7", prefix / "bin" / "vasp_std"], check=True)
-    options = ("--mpi", "mpich", "--bootstrap", "debootstrap", "--fast")
-    outcome = cli("image", "build", "vasp", "--prefix", prefix, *options, expect=1)
+    outcome = cli("image", "build", "vasp", "--prefix", prefix, *BUILD_OPTIONS, expect=1)
     assert "libabsent.so.7 => not found" in outcome.out + outcome.err
     assert not (image_folder() / "vasp-mpich.sif").exists()
