@@ -29,6 +29,12 @@ class _ConsoleHandler(logging.Handler):
                 pass
 
 
+class _FileHandler(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        if not isinstance(sys.exception(), OSError):  # a full disk is reported by the writes that matter
+            super().handleError(record)
+
+
 def configure_logging(settings: LogSettings, app: str, world: World) -> None:
     for handler in list(_package_logger.handlers):
         _package_logger.removeHandler(handler)
@@ -84,7 +90,7 @@ def _file_handlers(settings: LogSettings, app: str, world: World) -> Iterator[lo
         path = path.with_name(f"{path.stem}_{world.rank}{path.suffix}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        handler = logging.FileHandler(path, encoding="utf-8")
+        handler = _FileHandler(path, encoding="utf-8")
     except OSError as error:
         raise InputError(f"[log] logfile_path = '{path}': cannot be written: {error.strerror}.") from None
     handler.setLevel(settings.level if settings.logfile_level is None else settings.logfile_level)

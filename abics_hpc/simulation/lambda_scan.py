@@ -4,7 +4,7 @@ import logging
 import time
 import zlib
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,7 +20,7 @@ from abics_hpc.parallel.world import World, join_world
 from abics_hpc.simulation.model import build_system
 from abics_hpc.simulation.stopping import watch_for_stop
 from abics_hpc.status import State, Status, write_status
-from abics_hpc.storage.directory import claimed, set_results_aside
+from abics_hpc.storage.directory import claimed, set_results_aside, writing_to
 
 logger = logging.getLogger(__name__)
 
@@ -44,9 +44,9 @@ def scan_lambdas(
 
     def report(state: State, done: int, message: str = "") -> None:
         if world.is_root:
-            write_status(
-                directory, Status(state, done * nsteps, len(lambdas) * nsteps, time.time(), None, message)
-            )
+            status = Status(state, done * nsteps, len(lambdas) * nsteps, time.time(), None, message)
+            with suppress(OSError):  # a full disk is reported by the writes that matter
+                write_status(directory, status)
 
     with ExitStack() as stack:
         stack.enter_context(watch_for_stop(time_limit))
@@ -57,7 +57,8 @@ def scan_lambdas(
                 stack.enter_context(claimed(directory))
                 if not (resume or settings.sampling.reload):
                     _make_room(directory)
-                record_scan(directory, lambdas)
+                with writing_to(directory):
+                    record_scan(directory, lambdas)
         for done, value in enumerate(lambdas):
             logger.info("lambda = %g (%d of %d)", value, done + 1, len(lambdas))
             report("running", done)

@@ -96,7 +96,9 @@ class _Job:
         try:
             with self._reporter.showing() if is_root else nullcontext():
                 self._sample()
-            self._world.on_root(self._finish)
+            with self._recorder.writing():
+                if is_root:
+                    self._finish()
         except (AbicsHpcError, OSError) as error:
             stopped = isinstance(error, Interrupted)
             if is_root:
@@ -146,9 +148,9 @@ class _Job:
         recorder = Recorder(world, self._directory, facts, folders, states, opening.pooled_moves)
         recorder.begin(snapshot)
         record, files = self._directory / RECORD_FOLDER, self._system.files
-        world.on_root(
-            lambda: record_job(record, facts, files, self._sampler.step, world.size, self._threads.most)
-        )
+        with recorder.writing():
+            if world.is_root:
+                record_job(record, facts, files, self._sampler.step, world.size, self._threads.most)
         recorder.checkpoint(snapshot)
         return recorder
 
@@ -181,7 +183,7 @@ class _Job:
         except (SolverError, InputError, Interrupted) as error:
             self._give_up(before, error)
             raise
-        with self._world.together():
+        with self._recorder.writing():
             self._recorder.append(samples, sampler.log_increment)
         return sampler.step - first, now() - began
 

@@ -17,18 +17,37 @@ _LOCK_FILE = ".abics-hpc.lock"
 _RESULTS = (RECORD_FOLDER, "kTs.npy", "rank_to_T.pickle", "Tseparate", "report.html")
 _REPLICA_RESULTS = ("obs.dat", "obs_save.npy", "minEfi.dat")
 _TABLE_HEADERS = (b"# $1: ", b"# <Psi> = ")
+_CURES = dict.fromkeys([errno.ENOSPC, errno.EDQUOT], "Free some space")
+_CURES |= dict.fromkeys([errno.EROFS, errno.EACCES, errno.EPERM], "Make it writable")
+
+
+@contextmanager
+def writing_to(directory: Path, saved_step: int | None = None) -> Iterator[None]:
+    """Explain a write that the file system refuses. `saved_step` is that of this job's last checkpoint."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _CURES:
+            raise
+        if saved_step is None:  # --resume would skip a reload, or take up the run that was to be replaced
+            safe, go_on = "Nothing that was saved before is lost", "run the same command again"
+        else:
+            safe, go_on = (
+                f"The run is safe up to its checkpoint at step {saved_step:,}",
+                "go on with --resume",
+            )
+        raise RunError(
+            f"{directory}: cannot write here: {error.strerror}. {safe}. "
+            f"{_CURES[error.errno]} or copy the whole directory elsewhere, then {go_on}."
+        ) from error
 
 
 @contextmanager
 def claimed(directory: Path) -> Iterator[None]:
     """Hold the directory against a second run. The system frees the lock however the process ends."""
-    try:
+    with writing_to(directory.absolute()):
         directory.mkdir(parents=True, exist_ok=True)
         lock = (directory / _LOCK_FILE).open("a")
-    except OSError as error:
-        raise RunError(
-            f"{directory}: cannot write here: {error.strerror}. Run in a writable directory."
-        ) from None
     with lock:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -50,9 +69,10 @@ def set_results_aside(directory: Path) -> Path | None:
     if not results:
         return None
     shelf = next(path for n in itertools.count(1) if not (path := directory / f"previous-{n}").exists())
-    shelf.mkdir()
-    for path in results:  # the record goes first: without it, what is left cannot be mistaken for a run
-        path.rename(shelf / path.name)
+    with writing_to(directory):
+        shelf.mkdir()
+        for path in results:  # the record goes first: without it, what is left cannot be mistaken for a run
+            path.rename(shelf / path.name)
     return shelf
 
 

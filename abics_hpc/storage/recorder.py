@@ -1,6 +1,8 @@
 """Writes a run to its directory, as all ranks together."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from abics_hpc.sampling.sampler import Snapshot
 from abics_hpc.sampling.state import ReplicaStates, Samples
 from abics_hpc.status import RECORD_FOLDER
 from abics_hpc.storage.checkpoint import Checkpoint, FolderStates, RunFacts, save_checkpoint
+from abics_hpc.storage.directory import writing_to
 from abics_hpc.storage.history import HistoryWriter, open_leg, read_history
 from abics_hpc.storage.replica_folders import ReplicaFolders
 
@@ -39,12 +42,21 @@ class Recorder:
         self._history = HistoryWriter(self._record, facts.layout, world.rank)
         self._held: list[Samples] = []
         self._held_bytes, self._last_write = 0, time.monotonic()
+        self._saved_step: int | None = None
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """Collective. If a write fails on any rank, raise on all, and say what is safe."""
+        with self._world.together(), writing_to(self._directory, self._saved_step):
+            yield
 
     def begin(self, snapshot: Snapshot) -> None:
         """Make the directory agree with `snapshot`, the state that this job starts from. Collective."""
         layout, nsamples = self._facts.layout, self._facts.schedule.samples_by(snapshot.shared.step)
-        self._world.on_root(self._open_record)
-        with self._world.together():
+        with self.writing():
+            if self._world.is_root:
+                self._open_record()
+        with self.writing():
             if self._folders:
                 local = self._world.share(layout.nreplicas)
                 history = read_history(self._record, layout, range(nsamples), local, occupancy=True)
@@ -62,7 +74,7 @@ class Recorder:
     def checkpoint(self, snapshot: Snapshot) -> None:
         """Commit `snapshot` and the samples appended so far, which must end where it does. Collective."""
         shared = snapshot.shared
-        with self._world.together():
+        with self.writing():
             self._write_held(shared.log_increment)
             self._history.sync()
             if self._folders:
@@ -72,13 +84,12 @@ class Recorder:
             pooled = pooled + self._world.total(local.moves.sum(axis=0))
             local = replace(local, moves=local.moves[:, :0])
         parts = self._world.gather((local, self._states))
-
-        def save() -> None:
-            replicas = ReplicaStates.join([part[0] for part in parts])
-            states = FolderStates.join([part[1] for part in parts])
-            save_checkpoint(self._record, Checkpoint(self._facts, shared, replicas, states, pooled))
-
-        self._world.on_root(save)
+        with self.writing():
+            if self._world.is_root:
+                replicas = ReplicaStates.join([part[0] for part in parts])
+                states = FolderStates.join([part[1] for part in parts])
+                save_checkpoint(self._record, Checkpoint(self._facts, shared, replicas, states, pooled))
+        self._saved_step = shared.step
 
     def _open_record(self) -> None:
         facts = self._facts

@@ -190,8 +190,8 @@ def test_a_second_run_in_the_same_directory_is_refused(tmp_path):
     assert not (tmp_path / "previous-1").exists()
 
 
-def test_a_full_disk_loses_nothing(tmp_path):
-    """A limit on file size makes writes fail part-way, as a full disk does."""
+def test_a_write_that_fails_part_way_loses_nothing(tmp_path):
+    """A limit on file size does that without the mount that test_full_disk.py needs."""
     tables = potts(nsteps=30_000, checkpoint_interval=0.0)
     sample(tmp_path / "whole", tables)
     sample(tmp_path / "full", changed(tables, "sampling", nsteps=1000))
@@ -216,7 +216,7 @@ def test_a_failed_checkpoint_leaves_the_last_one(tmp_path, monkeypatch):
 
     sample(tmp_path, potts())
     monkeypatch.setattr(np, "savez", no_space)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(RunError, match=r"No space.*run the same command again"):
         sample(tmp_path, potts(reload=True))
     assert open_run(tmp_path).step == 200
 
