@@ -1,5 +1,6 @@
 """kill -9 at random moments. Blocks are cut short, so that much of the time goes to writing checkpoints."""
 
+import contextlib
 import multiprocessing
 import os
 import random
@@ -7,6 +8,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 
@@ -22,13 +24,26 @@ INPUTS = {
     "network RXMC": changed(gas(RESERVOIR, sample_frequency=10, **STEPS, **HOT), "output", structures=True),
     "Potts PAMC": potts(sampler="PAMC", nreplicas=5, kTnum=600, sample_frequency=10, **STEPS),
 }
-SHORT_BLOCKS = """
+# The set-up writes for a few milliseconds only, so there rank 0 kills itself, before its nth file operation.
+SET_UP_OPERATIONS = 24
+RANK = """
+import itertools, os, signal, sys
 from abics_hpc.cli.app import main
 from abics_hpc.simulation import pacing
+
+def count(event, arguments, here=os.getcwd(), numbers=itertools.count(1), fatal=int(sys.argv[1])):
+    writes = event in ("os.mkdir", "os.remove", "os.rename", "os.truncate", "shutil.rmtree") or (
+        event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
+    )
+    if writes and str(arguments[0]).startswith(here) and next(numbers) == fatal:
+        os.kill(os.getpid(), signal.SIGKILL)
+
+if os.environ["PMI_RANK"] == "0":
+    sys.addaudithook(count)
 pacing.Pace.steps = 7
+sys.argv[1:] = ["run", "--resume"]
 main()
 """
-MPI_KILLS = int(os.environ.get("ABICS_HPC_MPI_KILLS", "6"))
 
 
 def finish_and_compare(tmp_path, tables):
@@ -60,19 +75,35 @@ def test_fifty_kills_in_one_process(tmp_path, name):
     finish_and_compare(tmp_path, INPUTS[name])
 
 
+def start(directory, ranks, fatal_operation=0):
+    line = ["mpiexec", "-n", str(ranks), sys.executable, "-c", RANK, str(fatal_operation)]
+    quiet = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    return subprocess.Popen(line, cwd=directory, text=True, **quiet)
+
+
+def family_of(process):
+    children = map(int, Path(f"/proc/{process}/task/{process}/children").read_text().split())
+    return [process, *(member for child in children for member in family_of(child))]
+
+
 @pytest.mark.parametrize("name", INPUTS)
-def test_kills_on_changing_numbers_of_ranks(tmp_path, name):
+def test_twenty_five_kills_on_changing_numbers_of_ranks(tmp_path, name):
+    """Of every five, one hits the set-up, one the whole job with its launcher, and three a single rank."""
     sample(tmp_path / "whole", INPUTS[name])
-    killed, rng = tmp_path / "killed", random.Random(2)
+    killed, rng = tmp_path / "killed", random.Random(name)
     write_input(killed, INPUTS[name])
-    for kill in range(MPI_KILLS):
-        step = checkpoint_step(killed)
-        line = ["mpiexec", "-n", str(2 + kill % 2), sys.executable, "-c", SHORT_BLOCKS, "run", "--resume"]
-        quiet = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-        process = subprocess.Popen(line, cwd=killed, **quiet)
-        wait_until(lambda: checkpoint_step(killed) > max(step, 0), process)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.2))
-        os.kill(rng.choice(ranks_of(process.pid)), signal.SIGKILL)
-        process.communicate()
-        assert process.returncode != 0
+    for kill in range(25):
+        step, ranks = checkpoint_step(killed), 2 + kill % 2
+        if kill % 5 == 0:
+            process = start(killed, ranks, rng.randint(1, SET_UP_OPERATIONS))
+        else:
+            process = start(killed, ranks)
+            wait_until(lambda: checkpoint_step(killed) > max(step, 0), process)  # noqa: B023
+            time.sleep(rng.uniform(0, 0.2))
+            for victim in family_of(process.pid) if kill % 5 == 2 else [rng.choice(ranks_of(process.pid))]:
+                with contextlib.suppress(ProcessLookupError):  # its launcher was quicker
+                    os.kill(victim, signal.SIGKILL)
+        output = process.communicate(timeout=300)[0]
+        assert process.returncode not in (0, 1), output  # neither finished nor refused
+        assert (checkpoint_step(killed) == step) == (kill % 5 == 0)
     finish_and_compare(tmp_path, INPUTS[name])
