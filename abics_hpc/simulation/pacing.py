@@ -3,6 +3,7 @@
 Neither changes a result, so both can follow the measured speed.
 """
 
+import logging
 import math
 import os
 
@@ -10,6 +11,8 @@ from abics_hpc.inputs.settings import Settings
 from abics_hpc.parallel.launcher import available_cores
 from abics_hpc.parallel.world import World
 from abics_hpc.sampling.model import Model
+
+logger = logging.getLogger(__name__)
 
 BLOCK_SECONDS = 0.2
 _BLOCKS_BETWEEN_TRIALS = 24
@@ -60,7 +63,14 @@ def choose_threads(requested: int | None, settings: Settings, model: Model, worl
     if not model.can_use_threads:
         return Threads(1, adapts=False)
     if requested is not None:
-        return Threads(min(requested, nreplicas), adapts=False)
+        count, cores = min(requested, nreplicas), available_cores()
+        if count > cores and not model.waits_for_programs:  # they would spin against each other
+            logger.warning(
+                f"--threads {requested} is cut to the {cores} core(s) that this process may use. If there "
+                "should be more, the launcher binds it: try `mpiexec --bind-to none` or `srun -c`."
+            )
+            count = cores
+        return Threads(count, adapts=False)
     reserved = os.environ.get("OMP_NUM_THREADS") or os.environ.get("SLURM_CPUS_PER_TASK") or ""
     if reserved.isdigit() and int(reserved) > 0:
         cores = min(int(reserved), available_cores())
