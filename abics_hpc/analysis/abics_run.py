@@ -1,7 +1,7 @@
 """A directory written by abICS 2.2.1, read as if it were one of our runs."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from pathlib import Path
 from tokenize import TokenError
@@ -73,9 +73,13 @@ class AbicsRun:
         energy = np.abs(next(self.chunks()).values[..., self.names.index("energy")]).max()
         return bool(np.abs(self._stored_increment).max(axis=1).sum() < 0.01 * energy * steps.sum())
 
-    @property
-    def caveats(self) -> tuple[str, ...]:
+    def caveats(self, measured_again: Collection[str] = ()) -> tuple[str, ...]:
         notes = []
+        if any(name.startswith("similarity_") and name not in measured_again for name in self.names):
+            notes.append(
+                "abICS's similarity is wrong where an element's places in the reference also fit elsewhere "
+                "on the lattice, as in B2 or L1_2. abics_postproc measures it again from the structure files."
+            )
         if self.sampler == "PAMC":
             notes.append(
                 "abICS did not record which replica descends from which, so these errors take the replicas "

@@ -68,6 +68,14 @@ def with_additions(run: History, may_lag: bool = False) -> History:
     return run
 
 
+def analysed_samples(run: History) -> int | None:
+    """How many samples the run had when `abics-hpc analyze` last read it, if it did."""
+    try:
+        return int(json.loads((additions_folder(run) / "additions.json").read_bytes())["nsamples"])
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return None
+
+
 def _mark(run: History) -> int:
     """Tells this run, with this input, from another in the same directory."""
     first = next(run.chunks(), None)

@@ -6,6 +6,7 @@ from typing import BinaryIO
 import numpy as np
 
 from abics_hpc.analysis.history import History, by_temperature, first_kept
+from abics_hpc.analysis.observers import check_output_name
 from abics_hpc.analysis.population import stages
 from abics_hpc.analysis.summary import Summary, column_header, summarize
 from abics_hpc.analysis.views import EveryInterval, WithThrowOut
@@ -41,6 +42,7 @@ def write_derivative(run: History) -> None:
     """If the run has a perturbation: {outputFileName}.ave and, unless nSamplePerOutput is 0, .dat."""
     if DERIVATIVE not in run.names or (section := _section(run)) is None:
         return
+    check_output_name(run.settings, section.outputFileName, run.names)  # `analyze` takes an edited one
     interval, size, directory = _interval(run), section.nSamplePerOutput, run.directory
     data = directory / f"{section.outputFileName}.dat"
     if size:

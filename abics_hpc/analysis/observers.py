@@ -74,17 +74,23 @@ def open_observers(settings: Settings, crystal: Crystal, installed: bool = True)
     on_occupancies = list(_on_occupancies(settings, section, crystal))
     on_structures = list(_on_structures(settings, section, crystal, installed))
     observers = Observers(on_structures, on_occupancies, section.similarity.reference_structure)
-    check_names(observers.names, f"{settings.path}: [observer]")
+    _check_names(observers.names, f"{settings.path}: [observer]")
     return observers
 
 
-def check_names(names: Iterable[str], where: str) -> None:
+def _check_names(names: Iterable[str], where: str) -> None:
     """Each name becomes a file, and some file systems ignore letter case."""
     seen = {name.lower() for name in _TAKEN}
     for name in names:
         if name.lower() in seen:
             raise InputError(f"{where} the name '{name}' is already in use. Choose another.")
         seen.add(name.lower())
+
+
+def check_output_name(settings: Settings, name: str, measured: Iterable[str]) -> None:
+    """The derivative's data file must not take the place of a value's table."""
+    others = [other for other in measured if other not in _TAKEN]
+    _check_names([*others, name], f"{settings.path}: [perturbation] outputFileName:")
 
 
 def _on_structures(

@@ -29,6 +29,8 @@ def open_recorded(directory: Path, settings: Settings | None = None) -> History:
     if not (directory / "0" / "obs_save.npy").is_file():
         inner = sorted(path.name for path in directory.glob("*") if _INNER_RUN.fullmatch(path.name))
         cure = f"Name one of {', '.join(inner)}." if inner else "Name the directory that was sampled in."
+        if directory.name.startswith("lambda_"):
+            cure = "The scan has not reached this value; `abics-hpc run --resume` goes on."
         raise RunError(f"{directory}: no run of abics-hpc or abICS here. {cure}")
     if settings is None:
         if (path := default_input(directory)) is None:

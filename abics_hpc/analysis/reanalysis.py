@@ -27,6 +27,7 @@ def describes(settings: Settings, run: History) -> bool:
     return (
         settings.config.model_dump() == recorded.config.model_dump()
         and settings.sampling.temperatures == recorded.sampling.temperatures
+        and settings.sampling.enable_grandcanonical == recorded.sampling.enable_grandcanonical
     )
 
 
@@ -41,8 +42,8 @@ def reanalyze(world: World, run: History, settings: Settings, measure_all: bool 
     with world.together():
         if not describes(settings, run):
             raise InputError(
-                f"{settings.path}: its [config] or its temperatures are not those of the run in "
-                f"{run.directory}. Use that run's input."
+                f"{settings.path}: its [config], temperatures or enable_grandcanonical are not those of "
+                f"the run in {run.directory}. Use that run's input."
             )
         if isinstance(settings.config, CrystalSettings) and nsamples:
             lacks_structures = isinstance(run, AbicsRun) and measure_all and len(run.printed) < nsamples

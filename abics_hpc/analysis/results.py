@@ -49,7 +49,8 @@ def analyze(run: History) -> Results:
     if run.nsamples == 0:
         raise RunError(f"{run.directory}: the run has saved no sample yet. Wait for its first checkpoint.")
     summary, curves = summarize(run), None
-    warnings = [*getattr(run, "caveats", ()), *summary.warnings]
+    caveats = run.caveats(getattr(run, "added", ())) if hasattr(run, "caveats") else ()
+    warnings = [*caveats, *summary.warnings]
     if not run.finished:
         warnings.insert(0, f"The run is not finished; these are its first {run.nsamples:,} samples.")
     if run.sampler != "parallelRand" and len(set(run.temperatures)) > 1:

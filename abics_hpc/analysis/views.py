@@ -43,6 +43,7 @@ class WithColumns(View):
         super().__init__(run)
         self.names = tuple(dict.fromkeys([*run.names, *names]))
         self.nsamples, self.finished = nsamples, run.finished and nsamples == run.nsamples
+        self.added = names
         self._columns, self._path = [self.names.index(name) for name in names], path
 
     def chunks(self, start: int = 0, occupancy: bool = False) -> Iterator[Samples]:

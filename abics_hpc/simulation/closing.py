@@ -3,6 +3,7 @@
 import logging
 from pathlib import Path
 
+from abics_hpc.analysis.additions import analysed_samples
 from abics_hpc.analysis.derivative import write_derivative
 from abics_hpc.analysis.summary import summarize, write_tables
 from abics_hpc.analysis.tables import averages_table, show
@@ -20,5 +21,10 @@ def close_run(directory: Path) -> None:
     show(averages_table(run, summary))
     for warning in summary.warnings:
         logger.warning(warning)
+    if (analysed := analysed_samples(run)) not in (None, run.nsamples):
+        logger.warning(
+            f"reweighted.dat and the tables of added observers hold only {analysed:,} of the "
+            f"{run.nsamples:,} samples. Run `abics-hpc analyze` again."
+        )
     logger.info("Results are in %s: %s.", directory, ", ".join(f"{name}.dat" for name in run.names[:6]))
     logger.info("`abics-hpc report` draws them, and checks that the run has converged.")

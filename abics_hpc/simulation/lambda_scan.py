@@ -12,7 +12,7 @@ import toml
 
 from abics_hpc.analysis.opening import lambda_directory, record_scan, scanned_lambdas
 from abics_hpc.analysis.results import integrate_scan, show_integral
-from abics_hpc.errors import AbicsHpcError, Interrupted
+from abics_hpc.errors import AbicsHpcError, Interrupted, RunError
 from abics_hpc.inputs.perturbation import perturbation_of
 from abics_hpc.inputs.settings import Settings
 from abics_hpc.logs import held_messages
@@ -21,6 +21,7 @@ from abics_hpc.simulation.model import build_system
 from abics_hpc.simulation.stopping import watch_for_stop
 from abics_hpc.status import State, Status, write_status
 from abics_hpc.storage.directory import claimed, set_results_aside, writing_to
+from abics_hpc.storage.run import has_run
 
 logger = logging.getLogger(__name__)
 
@@ -53,10 +54,15 @@ def scan_lambdas(
         with world.together():
             if world.is_root:
                 with held_messages():  # a bad input must be refused before anything is moved
-                    build_system(settings, World(), directory).close()
+                    (system := build_system(settings, World(), directory)).close()
                 stack.enter_context(claimed(directory))
                 if not (resume or settings.sampling.reload):
-                    _make_room(directory)
+                    _make_room(directory, system.files)
+                elif has_run(directory):
+                    raise RunError(
+                        f"{settings.path}: [perturbation] lambda is a list, but {directory} holds a single "
+                        "run. Start afresh without --resume and reload, which moves the old results aside."
+                    )
                 with writing_to(directory):
                     record_scan(directory, lambdas)
         for done, value in enumerate(lambdas):
@@ -71,11 +77,9 @@ def scan_lambdas(
         report("finished", len(lambdas))
 
 
-def _make_room(directory: Path) -> None:
+def _make_room(directory: Path, needed: tuple[Path, ...]) -> None:
     earlier = [lambda_directory(directory, value) for value in scanned_lambdas(directory)]
-    if shelf := set_results_aside(directory):
-        for folder in filter(Path.exists, earlier):
-            folder.rename(shelf / folder.name)
+    if shelf := set_results_aside(directory, needed, also=earlier):
         logger.warning("The results of an earlier run were moved to %s.", shelf)
 
 

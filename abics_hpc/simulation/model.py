@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from abics_hpc.analysis.observers import Observers, check_names, open_observers
+from abics_hpc.analysis.observers import Observers, check_output_name, open_observers
 from abics_hpc.analysis.structure_observers import open_solver
 from abics_hpc.inputs.config import CrystalSettings, PottsSettings
 from abics_hpc.inputs.perturbation import DERIVATIVE, PerturbationSettings, perturbation_of
@@ -72,8 +72,7 @@ def build_system(settings: Settings, world: World, directory: Path, installed: b
         system = _lattice_gas(settings, config, perturbation, world, directory, installed)
     if perturbation is None:
         return system
-    names = [name for name in system.names if name not in ("energy", "energy_internal", DERIVATIVE)]
-    check_names([*names, perturbation.outputFileName], f"{settings.path}: [perturbation] outputFileName:")
+    check_output_name(settings, perturbation.outputFileName, system.names)
     lambdas = ", ".join(f"{value:g}" for value in perturbation.lambdas)
     return replace(system, description=f"{system.description}, perturbed with lambda = {lambdas}")
 

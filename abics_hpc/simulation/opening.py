@@ -85,7 +85,7 @@ def _checkpoint_to_continue(settings: Settings, directory: Path, resume: bool) -
         return checkpoint
     if settings.sampling.reload:
         by_abics = (directory / "0" / "calc.pickle").exists()
-        note = " abICS's pickles cannot be read; start from its last structure with init_structure."
+        note = " abICS's pickles cannot be read; give a copy of its last structure as init_structure."
         raise RunError(
             f"{settings.path}: [sampling] reload = true, but {directory} has no checkpoint to continue from. "
             f"Set reload = false to start a run.{note if by_abics else ''}"

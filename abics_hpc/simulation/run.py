@@ -127,7 +127,7 @@ class _Job:
             )
 
     def _make_room(self) -> None:
-        if shelf := set_results_aside(self._directory):
+        if shelf := set_results_aside(self._directory, self._system.files):
             logger.warning("The results of an earlier run were moved to %s.", shelf)
 
     def _open_recorder(self, opening: Opening) -> Recorder:

@@ -4,7 +4,7 @@ import errno
 import fcntl
 import itertools
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -60,14 +60,25 @@ def claimed(directory: Path) -> Iterator[None]:
         yield
 
 
-def set_results_aside(directory: Path) -> Path | None:
-    """Move an earlier run's results, ours or abICS's, into a new folder, and return that folder."""
+def set_results_aside(directory: Path, needed: Iterable[Path] = (), also: Iterable[Path] = ()) -> Path | None:
+    """Move an earlier run's results, ours or abICS's, into a new folder, and return that folder.
+
+    Refuses if that would take away a file that is `needed`. `also` are further results.
+    """
     results = [directory / name for name in _RESULTS if (directory / name).exists()]
     results += [path for path in directory.iterdir() if _is_replica_folder(path) or _is_table(path)]
     if (directory / "report.html").exists():  # without it, a folder of that name is the user's own
         results += directory.glob("report")
+    results += filter(Path.exists, also)
     if not results:
         return None
+    leaving = {path.resolve() for path in results}
+    for path in needed:
+        if leaving.intersection(path.resolve().parents):
+            raise RunError(
+                f"{path} is among the earlier results that a fresh run moves aside, and the input needs it. "
+                f"Copy it to {directory}, and name the copy in the input."
+            )
     shelf = next(path for n in itertools.count(1) if not (path := directory / f"previous-{n}").exists())
     with writing_to(directory):
         shelf.mkdir()

@@ -1,4 +1,3 @@
-import logging
 import os
 import shutil
 
@@ -28,13 +27,3 @@ def ring_run(ring_models, ring_models_folder, tmp_path):
         sampling = "nreplicas = 3\nkTs = [900, 600, 400]\nnsteps = 240\nseed = 1\n"
         sample(original, sampling + "sample_frequency = 2\nprint_frequency = 3\n", RING)
     return shutil.copytree(original, tmp_path / "my run")
-
-
-@pytest.fixture(autouse=True)
-def _restore_logging():
-    """Commands run in this process set up their own handlers."""
-    logger = logging.getLogger("abics_hpc")
-    handlers, level = logger.handlers[:], logger.level
-    yield
-    logger.handlers = handlers
-    logger.setLevel(level)

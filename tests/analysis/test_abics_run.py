@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 
 from abics_hpc.analysis.arrays import load_run
-from abics_hpc.analysis.opening import open_recorded
+from abics_hpc.analysis.opening import open_history, open_recorded
 from abics_hpc.analysis.results import analyze
 from abics_hpc.analysis.separation import separate
+from abics_hpc.cli.postprocessing import analyze_directory
 from abics_hpc.errors import RunError
+from abics_hpc.inputs.settings import load_settings
 from abics_hpc.parallel.world import World
 from abics_hpc.status import RECORD_FOLDER
 from tests.analysis.runs import RING, command, edit_input, sample
@@ -38,6 +40,17 @@ def test_similarity_columns_in_another_order_on_each_rank_are_not_mixed(ring_run
         path.write_text(path.read_text().replace("# $4: energy\n", header))
     values = load_run(ring_run).values
     assert (values["similarity_Cu"] == 0.25).all() and (values["similarity_Zn"] == 0.75).all()
+
+
+def test_the_similarity_of_abics_is_doubted_until_it_is_measured_again(tmp_path, ring_models, capsys):
+    start = sample(tmp_path / "start", "nreplicas = 1\nkTs = 900\nnsteps = 1", RING) / "0/minE.vasp"
+    observer = f"[observer.similarity]\nreference_structure = '{start}'"
+    run = sample(tmp_path / "run", "nreplicas = 1\nkTs = 900\nnsteps = 20", RING + observer)
+    disown(run)
+    command("analyze", run)
+    assert "abICS's similarity is wrong" in capsys.readouterr().err
+    analyze_directory(run, load_settings(run / "input.toml"), is_named=True, measure_all=True)
+    assert not any("similarity is wrong" in warning for warning in analyze(open_history(run)).warnings)
 
 
 def test_structure_files_are_matched_to_their_samples(ring_run):

@@ -69,6 +69,8 @@ def test_additions_are_dropped_when_the_run_goes_on(ring_run, caplog):
     command("analyze", ring_run)
     sampling = (ring_run / "input.toml").read_text().split("[sampling]\n")[1].split("[sampling.solver]")[0]
     sample(ring_run, sampling.replace("240", "250"), RING, resume=True)
+    assert "reweighted.dat and the tables of added observers hold only 120 of the 125" in caplog.text
+    caplog.clear()
     assert "sro1_Cu_Zn" not in load_run(ring_run).values
     assert "Run `abics-hpc analyze` again" in caplog.text
 
@@ -92,6 +94,16 @@ def test_an_input_of_another_system_is_not_used(ring_run, capsys):
     assert (ring_run / "energy.dat").read_text() == before
     with pytest.raises(AbicsHpcError, match="not those of the run"):
         command("analyze", ring_run, "--input", ring_run / "input.toml")
+
+
+def test_a_grand_canonical_run_is_not_measured_as_a_canonical_one(tmp_path, ring_models):
+    """Its vacancies would count as the first group."""
+    system = RING + "[[config.chemical_potential]]\nspecies = 'Cu'\nmu = 0"
+    sample(tmp_path, "nreplicas = 1\nkTs = 900\nnsteps = 20\nenable_grandcanonical = true", system)
+    edit_input(tmp_path, "enable_grandcanonical = true", "")
+    edit_input(tmp_path, "", SRO)
+    with pytest.raises(AbicsHpcError, match="not those of the run"):
+        command("analyze", tmp_path, "--input", tmp_path / "input.toml")
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@ import pytest
 
 from abics_hpc.analysis.arrays import load_run
 from abics_hpc.analysis.derivative import BlockAverager, blocking_analysis
-from abics_hpc.errors import InputError, Interrupted
+from abics_hpc.errors import InputError, Interrupted, RunError
 from abics_hpc.lattice.crystal import Crystal
 from abics_hpc.network.potential import load_potential
 from abics_hpc.simulation.stopping import watch_for_stop
@@ -140,6 +140,8 @@ def test_a_scan_resumes_takes_more_values_and_sets_old_results_aside(tmp_path):
         stop.request("the test")
         scan(parts, [0, 1])
     assert read_status(parts).state == "stopped"
+    with pytest.raises(RunError, match=r"lambda_1\.0: .*--resume"):
+        command("report", parts)
     assert scan(parts, [0, 1], resume=True) != whole
     assert scan(parts, [0, 0.5, 1], resume=True) == whole
 
@@ -147,6 +149,20 @@ def test_a_scan_resumes_takes_more_values_and_sets_old_results_aside(tmp_path):
     assert (parts / "report/integration.png").exists()
     scan(parts, [0, 1])
     assert (parts / "previous-1/lambda_0.5/energy.dat").exists() and not (parts / "lambda_0.5").exists()
+
+
+def test_a_single_run_is_not_resumed_as_a_scan(tmp_path):
+    sample(tmp_path, CHAINS, f"{FIELD}lambda = 0")
+    with pytest.raises(RunError, match="holds a single run"):
+        sample(tmp_path, CHAINS, f"{FIELD}lambda = [0, 1]", resume=True)
+    assert not list(tmp_path.glob("lambda_*"))
+
+
+def test_an_edited_file_name_cannot_overwrite_a_table(tmp_path):
+    sample(tmp_path, CHAINS, f"{FIELD}lambda = 0\n")
+    edit_input(tmp_path, "", "outputFileName = 'dH_dlambda'")
+    with pytest.raises(InputError, match="already in use"):
+        command("analyze", tmp_path)
 
 
 @pytest.mark.parametrize("piece", [1, 5, 64, 1000])

@@ -11,6 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from abics_hpc.errors import InputError, RunError, SolverError
+from abics_hpc.simulation import pacing
 from abics_hpc.status import read_status
 from abics_hpc.storage.directory import claimed
 from abics_hpc.storage.run import open_run
@@ -107,6 +108,12 @@ def test_one_process_in_a_batch_allocation_needs_no_mpi(tmp_path):
     assert open_run(tmp_path).provenance["jobs"][0]["scheduler_job"] == "7"
 
 
+def test_more_threads_than_cores_are_cut_with_a_warning(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(pacing, "available_cores", lambda: 1)
+    assert sample(tmp_path, potts(), threads=3).provenance["jobs"][0]["threads"] == 1
+    assert "--threads 3 is cut to the 1 core(s)" in caplog.text
+
+
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_bad_input_is_reported_once_without_a_traceback(tmp_path, ranks):
     tables = potts(nsteps=None, nstep=10)
@@ -181,6 +188,14 @@ def test_a_fresh_run_moves_old_results_aside_and_leaves_the_users_files(tmp_path
     assert (
         (tmp_path / "notes.dat").exists() and (tmp_path / "2024").exists() and not (tmp_path / "4").exists()
     )
+
+
+def test_a_fresh_run_does_not_move_its_own_start_aside(workdir):
+    sample(workdir, gas(alloy(), nsteps=5))
+    before = results(workdir)
+    with pytest.raises(RunError, match=r"0/minE\.vasp is among the earlier results"):
+        sample(workdir, gas(alloy(init_structure="0/minE.vasp")))
+    assert results(workdir) == before
 
 
 def test_a_second_run_in_the_same_directory_is_refused(tmp_path):
