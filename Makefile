@@ -13,7 +13,7 @@ install: $(VENV)/.runtime
 dev: $(VENV)/.dev
 
 $(VENV)/.runtime: pyproject.toml requirements/runtime.lock
-	test -x "$(BIN)/python" || $(PYTHON) -m venv "$(VENV)"
+	test -x "$(BIN)/pip" || $(PYTHON) -m venv "$(VENV)"
 	"$(BIN)/python" -m pip install --quiet --require-hashes -r requirements/runtime.lock
 	"$(BIN)/python" -m pip install --quiet --no-deps --editable .
 	touch $@
