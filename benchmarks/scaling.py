@@ -104,9 +104,7 @@ def deciding_seconds(nreplicas: int) -> tuple[float, float]:
             times.append(time.perf_counter() - began)
         return min(times)
 
-    return best(lambda: exchange(ladder, walkers, 1, False)), best(
-        lambda: draw_parents(weights, ladder.stream)
-    )
+    return best(lambda: exchange(ladder, walkers, 1)), best(lambda: draw_parents(weights, ladder.stream))
 
 
 def main() -> None:

@@ -45,9 +45,19 @@ def step_words(state: Words) -> tuple[Any, Words]:
 
 
 @inlined
-def random_bits(stream: np.ndarray) -> Any:
-    bits, state = step_words((stream[0], stream[1], stream[2], stream[3]))
+def read_words(stream: np.ndarray) -> Words:
+    return stream[0], stream[1], stream[2], stream[3]
+
+
+@inlined
+def write_words(stream: np.ndarray, state: Words) -> None:
     stream[0], stream[1], stream[2], stream[3] = state
+
+
+@inlined
+def random_bits(stream: np.ndarray) -> Any:
+    bits, state = step_words(read_words(stream))
+    write_words(stream, state)
     return bits
 
 
@@ -78,5 +88,10 @@ def uniform(stream: np.ndarray) -> Any:
 @inline_kernel
 def metropolis(stream: np.ndarray, log_ratio: float) -> Any:
     """True with probability min(1, exp(log_ratio)). Always draws once, so streams stay in step."""
-    draw = uniform(stream)
+    return passes(uniform(stream), log_ratio)
+
+
+@inlined
+def passes(draw: float, log_ratio: float) -> bool:
+    """Metropolis's test for a uniform `draw`."""
     return log_ratio >= 0 or draw < math.exp(log_ratio)

@@ -16,3 +16,21 @@ def gap(nreplicas: int, dtype: DTypeLike) -> int:
 def replica_rows(nreplicas: int, length: int, dtype: DTypeLike) -> np.ndarray:
     """Zeros of shape (replicas, more than `length`)."""
     return np.zeros((nreplicas, length + gap(nreplicas, dtype)), dtype)
+
+
+def private_rows(nrows: int, length: int) -> np.ndarray:
+    """Zeros of shape (nrows, at least `length`), each row starting a page."""
+    width = -(-8 * length // _PAGE) * _PAGE
+    return _pages(nrows * width).view(float).reshape(nrows, -1)
+
+
+def private_copy(array: np.ndarray) -> np.ndarray:
+    """A copy on pages of its own, which a thread can write to without slowing the others."""
+    copy = _pages(array.nbytes).view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
+def _pages(nbytes: int) -> np.ndarray:
+    memory = np.zeros(nbytes + 2 * _PAGE, np.uint8)
+    return memory[-memory.ctypes.data % _PAGE :][:nbytes]

@@ -4,33 +4,43 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
 from numba.extending import overload
 
 from abics_hpc.compiled import PIECE_OPTIONS, inlined, pasted
 from abics_hpc.errors import RunError
-from abics_hpc.parallel.meeting import announce, new_counters, wait_for
+from abics_hpc.parallel.meeting import FAILED, WAITING, poll, wait
 from abics_hpc.parallel.native import clock
-from abics_hpc.sampling.exchange import GO_ON, MPI_FAILED, Ladder, exchange, next_round
+from abics_hpc.sampling.exchange import (
+    MPI_FAILED,
+    Ladder,
+    adopt,
+    decide,
+    next_round,
+    offer,
+    partner,
+    split_ladder,
+)
 from abics_hpc.sampling.model import Block
-from abics_hpc.sampling.state import NVALUES, Walkers
-
-_VERDICTS = 4  # the leader announces step * _VERDICTS + verdict, so that one load tells both
+from abics_hpc.sampling.state import ACCEPTED, NVALUES, PROPOSED, Walkers
 
 
-def advance(model: Any, walkers: Walkers, r: int, temperature: int, nsteps: int) -> None:
-    """Take steps with replica `r` and update its values. A model adds its own with `advances`."""
+def advance(model: Any, walkers: Walkers, r: int, temperature: int, rival: int, nsteps: int) -> int:
+    """Take steps with replica `r`, update its values, and return how many were taken.
+
+    It must stop before a step that could end otherwise at the `rival` temperature, and only then.
+    A model adds its own with `advances`.
+    """
     raise NotImplementedError("advance exists in compiled code only")
 
 
-def advances(model_class: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def advances(model_class: type) -> Callable[[Callable[..., int]], Callable[..., int]]:
     """Make the decorated function the `advance` of models of one NamedTuple class."""
 
-    def register(implementation: Callable[..., None]) -> Callable[..., None]:
-        def choose(model: Any, walkers: Any, r: Any, temperature: Any, nsteps: Any) -> Any:
+    def register(implementation: Callable[..., int]) -> Callable[..., int]:
+        def choose(model: Any, *_: Any) -> Any:
             return implementation if model.instance_class is model_class else None
 
-        overload(advance, strict=False, inline="always", jit_options=PIECE_OPTIONS)(choose)
+        overload(advance, strict=False, jit_options=PIECE_OPTIONS)(choose)
         return implementation
 
     return register
@@ -40,91 +50,99 @@ def run_on_threads(
     run_share: Callable[..., int], model: Any, walkers: Walkers, ladder: Ladder, block: Block, nthreads: int
 ) -> int:
     """Call a model's own kernel around `walk`, once on each thread. The caller leads, as MPI requires."""
-    nthreads = max(1, min(nthreads, len(walkers.values)))
-    arguments = (model, walkers, ladder, block, new_counters(nthreads), nthreads)
-    with ThreadPoolExecutor(max(1, nthreads - 1)) as pool:
-        others = [pool.submit(run_share, *arguments, thread) for thread in range(1, nthreads)]
-        reached = run_share(*arguments, 0)
+    first, *rest = split_ladder(ladder, max(1, min(nthreads, len(walkers.values))))
+    with ThreadPoolExecutor(max(1, len(rest))) as pool:
+        others = [pool.submit(run_share, model, walkers, own, block) for own in rest]
+        reached = run_share(model, walkers, first, block)
         for other in others:
             other.result()
     if reached < 0:
-        raise RunError("MPI failed while exchanging energies. Check the launcher's messages, then --resume.")
+        raise RunError(MPI_FAILED)
+    adopt(ladder, first)
     return reached
 
 
 @pasted
-def walk(
-    model: Any,
-    walkers: Walkers,
-    ladder: Ladder,
-    block: Block,
-    counters: np.ndarray,
-    nthreads: int,
-    thread: int,
-) -> int:
+def walk(model: Any, walkers: Walkers, ladder: Ladder, block: Block) -> int:
     """Run one thread's share of the replicas. Return the step reached, or -1 if MPI failed."""
-    count, frequency = len(walkers.values), block.sample_frequency
-    first, last = count * thread // nthreads, count * (thread + 1) // nthreads
-    step = block.first
-    while step < block.last:
-        meeting = next_round(ladder, step, block.last)
-        stop = min(meeting, block.last)
-        for r in range(first, last):
-            _walk_one(model, walkers, ladder, block, r, step, stop)
+    step, last, frequency, ahead = block.first, block.last, block.sample_frequency, 0
+    meeting = next_round(ladder, step, last)
+    while step < last:
+        stop = min(meeting, last)
+        for r in range(ladder.rows[0], ladder.rows[1]):
+            _walk_one(model, walkers, ladder, block, r, step, stop, ahead)
+            ahead = 0
         step = stop
         if step == meeting:
-            verdict = _meet(ladder, walkers, block, counters, nthreads, thread, step)
+            offer(ladder, walkers, ladder.meeting.thread == 0 and clock() > block.deadline)
+            meeting = next_round(ladder, step, last)
+            room = min(meeting, last, (step // frequency + 1) * frequency) - step
+            ahead, must_end = _finish_round(model, walkers, ladder, step, room)
+            if ahead < 0:
+                return -1
+            if must_end:  # at the next round, since some replicas may have gone ahead
+                last = min(meeting, last)
             if step % frequency == 0:  # a sample belongs to the temperature held after the exchange
                 row = step // frequency - block.first // frequency - 1
-                for r in range(first, last):
+                for r in range(ladder.rows[0], ladder.rows[1]):
                     block.temperature_index[row, r] = ladder.rung[ladder.first_replica + r]
-            if verdict != GO_ON:
-                return -1 if verdict == MPI_FAILED else step
     return step
 
 
 @pasted
+def _finish_round(model: Any, walkers: Walkers, ladder: Ladder, step: int, room: int) -> tuple[int, bool]:
+    """Return the steps that the first replica went ahead (-1 if MPI failed), and whether the block must end.
+
+    A round leaves a replica at one of two temperatures, and most steps end alike at both. So a thread that is
+    early takes up to `room` such steps instead of waiting, and no result depends on how many it took.
+    """
+    r, ahead, state = ladder.rows[0], 0, poll(ladder.meeting)
+    before = accepted = 0
+    if state == WAITING and r < ladder.rows[1]:
+        before = ladder.rung[ladder.first_replica + r]
+        rival, accepted = partner(ladder, step, before), -walkers.moves[r, before, ACCEPTED]
+        while state == WAITING and ahead < room and advance(model, walkers, r, before, rival, 1):
+            ahead, state = ahead + 1, poll(ladder.meeting)
+        accepted += walkers.moves[r, before, ACCEPTED]
+    if state == WAITING:
+        state = wait(ladder.meeting)
+    if state == FAILED:
+        return -1, True
+    must_end = decide(ladder, step)
+    if ahead:
+        _count_moves(walkers, r, before, -accepted, -ahead)
+        _count_moves(walkers, r, ladder.rung[ladder.first_replica + r], accepted, ahead)
+    return ahead, must_end
+
+
+@inlined
+def _count_moves(walkers: Walkers, r: int, temperature: int, accepted: int, proposed: int) -> None:
+    walkers.moves[r, temperature, ACCEPTED] += accepted
+    walkers.moves[r, temperature, PROPOSED] += proposed
+
+
+@pasted
 def _walk_one(
-    model: Any, walkers: Walkers, ladder: Ladder, block: Block, r: int, step: int, stop: int
+    model: Any, walkers: Walkers, ladder: Ladder, block: Block, r: int, step: int, stop: int, ahead: int
 ) -> None:
+    """Go from `step` to `stop`, of which the first `ahead` steps are taken already."""
     temperature, frequency = ladder.rung[ladder.first_replica + r], block.sample_frequency
     row = step // frequency - block.first // frequency
     due = (step // frequency + 1) * frequency
     while step < stop:
         nsteps = min(due, stop) - step
-        advance(model, walkers, r, temperature, nsteps)
-        step += nsteps
+        advance(model, walkers, r, temperature, temperature, nsteps - ahead)
+        step, ahead = step + nsteps, 0
         if step == due:
-            record(walkers, block, row, r, temperature)
+            _record(walkers, block, row, r, temperature)
             row, due = row + 1, due + frequency
 
 
 @inlined
-def record(walkers: Walkers, block: Block, row: int, r: int, temperature: int) -> None:
+def _record(walkers: Walkers, block: Block, row: int, r: int, temperature: int) -> None:
     for column in range(NVALUES):
         block.values[row, r, column] = walkers.values[r, column]
     block.temperature_index[row, r] = temperature
     kept, occupancy = block.occupancy[row, r], walkers.occupancy[r]
     for site in range(len(kept)):
         kept[site] = occupancy[site]
-
-
-@inlined
-def _meet(
-    ladder: Ladder,
-    walkers: Walkers,
-    block: Block,
-    counters: np.ndarray,
-    nthreads: int,
-    thread: int,
-    step: int,
-) -> int:
-    if thread > 0:
-        announce(counters, thread, step)
-        return wait_for(counters, 0, step * _VERDICTS) % _VERDICTS
-    is_late = clock() > block.deadline
-    for other in range(1, nthreads):
-        wait_for(counters, other, step)
-    verdict = exchange(ladder, walkers, step, is_late)
-    announce(counters, 0, step * _VERDICTS + verdict)
-    return verdict

@@ -1,20 +1,23 @@
 """Replica exchange: temperatures move between replicas, and configurations stay where they are."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from abics_hpc.compiled import inline_kernel, kernel
+from abics_hpc.compiled import inline_kernel, inlined, kernel
 from abics_hpc.lattice.streams import metropolis
-from abics_hpc.parallel.meeting import Gather, gather_all, new_gather
+from abics_hpc.parallel.meeting import COMPLETE, Meeting, contribute, new_meeting, split_meeting, wait
+from abics_hpc.parallel.padding import private_copy
 from abics_hpc.parallel.world import World
 from abics_hpc.sampling.state import ACCEPTED, PROPOSED, Walkers
 
-GO_ON, END_BLOCK, MPI_FAILED = 0, 1, 2
+MPI_FAILED = "MPI failed while exchanging energies. Check the launcher's messages, then --resume."
+
+_CHANGING = ("rung", "holder", "stream", "exchanges")
 
 
 class Ladder(NamedTuple):
-    """Every rank holds the whole ladder, and keeps it equal to the others' by deciding alike."""
+    """Every rank and thread holds the whole ladder, and keeps it equal to the others' by deciding alike."""
 
     beta: np.ndarray  # (temperatures,) 1 / kT
     rung: np.ndarray  # (replicas,) temperature index of each replica
@@ -23,17 +26,18 @@ class Ladder(NamedTuple):
     exchanges: np.ndarray  # (temperatures - 1, 2) accepted and proposed
     frequency: int  # steps between rounds; 0 for none
     first_replica: int  # of this rank
+    rows: tuple[int, int]  # the range of this rank's replicas that this thread moves
     energy_column: int
-    gather: Gather  # each rank sends its energies, and last whether it wants the block to end
-    slot: np.ndarray  # (replicas,) place of each energy in gather.received
+    meeting: Meeting  # each rank sends whether it wants the block to end, then its energies
+    slot: np.ndarray  # (replicas,) place of each energy in meeting.received
 
 
 def new_ladder(
     world: World, beta: np.ndarray, index: np.ndarray, stream: np.ndarray, frequency: int, energy_column: int
 ) -> Ladder:
     nreplicas = len(index)
-    width = len(world.share(nreplicas, 0)) + 1
-    slots = [rank * width + np.arange(len(world.share(nreplicas, rank))) for rank in range(world.size)]
+    width = 1 + len(world.share(nreplicas, 0))
+    slots = [rank * width + 1 + np.arange(len(world.share(nreplicas, rank))) for rank in range(world.size)]
     return Ladder(
         beta=beta,
         rung=index.astype(np.int64),
@@ -42,10 +46,29 @@ def new_ladder(
         exchanges=np.zeros((len(beta) - 1, 2), dtype=np.int64),
         frequency=frequency if len(beta) > 1 else 0,
         first_replica=world.share(nreplicas).start,
+        rows=(0, len(world.share(nreplicas))),
         energy_column=energy_column,
-        gather=new_gather(world, width),
+        meeting=new_meeting(world, width),
         slot=np.concatenate(slots),
     )
+
+
+def split_ladder(ladder: Ladder, nthreads: int) -> list[Ladder]:
+    """One for each thread. Afterwards, give any of them to `adopt`."""
+    bounds = [ladder.rows[1] * thread // nthreads for thread in range(nthreads + 1)]
+    ladders = [ladder._replace(rows=(bounds[thread], bounds[thread + 1])) for thread in range(nthreads)]
+    if nthreads == 1 or ladder.frequency == 0:
+        return ladders
+    meetings = split_meeting(ladder.meeting, [0, *(1 + row for row in bounds[1:-1])])
+    for thread, meeting in enumerate(meetings):
+        copies: dict[str, Any] = {name: private_copy(getattr(ladder, name)) for name in _CHANGING}
+        ladders[thread] = ladders[thread]._replace(meeting=meeting, **copies)
+    return ladders
+
+
+def adopt(ladder: Ladder, copy: Ladder) -> None:
+    for name in _CHANGING:
+        getattr(ladder, name)[...] = getattr(copy, name)
 
 
 @inline_kernel
@@ -60,19 +83,40 @@ def next_round(ladder: Ladder, step: int, last: int) -> int:
 
 
 @kernel
-def exchange(ladder: Ladder, walkers: Walkers, step: int, wants_to_end: bool) -> int:
-    """Try the pairs (0, 1), (2, 3), ... or, in every second round, (1, 2), (3, 4), ...
+def exchange(ladder: Ladder, walkers: Walkers, step: int) -> bool:
+    """A whole round, for a rank's only thread. Return whether MPI succeeded. Collective."""
+    offer(ladder, walkers, False)
+    if wait(ladder.meeting) != COMPLETE:
+        return False
+    decide(ladder, step)
+    return True
 
-    A pair swaps with probability min(1, exp[(beta_i - beta_j)(E_i - E_j)]). Collective.
+
+@inlined
+def offer(ladder: Ladder, walkers: Walkers, wants_to_end: bool) -> None:
+    """Begin a round. Once `ladder.meeting` is complete, `decide` ends it."""
+    send = ladder.meeting.send
+    send[0] = wants_to_end
+    for r in range(ladder.rows[0], ladder.rows[1]):
+        send[1 + r] = walkers.values[r, ladder.energy_column]
+    contribute(ladder.meeting)
+
+
+@inlined
+def partner(ladder: Ladder, step: int, temperature: int) -> int:
+    """The temperature that this one is paired with in the round at `step`, or itself if there is none."""
+    other = temperature + 1 - 2 * ((temperature + _lowest_pair(ladder, step)) % 2)
+    return other if 0 <= other < len(ladder.beta) else temperature
+
+
+@inlined
+def decide(ladder: Ladder, step: int) -> bool:
+    """Swap each pair with probability min(1, exp[(beta_i - beta_j)(E_i - E_j)]).
+
+    Return whether any rank wants the block to end.
     """
-    send, received = ladder.gather.send, ladder.gather.received
-    for r in range(len(walkers.values)):
-        send[r] = walkers.values[r, ladder.energy_column]
-    send[-1] = wants_to_end
-    if not gather_all(ladder.gather):
-        return MPI_FAILED
-
-    for low in range((step // ladder.frequency - 1) % 2, len(ladder.beta) - 1, 2):
+    received = ladder.meeting.received
+    for low in range(_lowest_pair(ladder, step), len(ladder.beta) - 1, 2):
         first, second = ladder.holder[low], ladder.holder[low + 1]
         difference = received[ladder.slot[first]] - received[ladder.slot[second]]
         ladder.exchanges[low, PROPOSED] += 1
@@ -80,8 +124,13 @@ def exchange(ladder: Ladder, walkers: Walkers, step: int, wants_to_end: bool) ->
             ladder.exchanges[low, ACCEPTED] += 1
             ladder.holder[low], ladder.holder[low + 1] = second, first
             ladder.rung[first], ladder.rung[second] = low + 1, low
+    wishes = 0.0
+    for wish in range(0, len(received), len(ladder.meeting.send)):
+        wishes += received[wish]
+    return wishes > 0
 
-    for wish in range(len(send) - 1, len(received), len(send)):
-        if received[wish]:
-            return END_BLOCK
-    return GO_ON
+
+@inlined
+def _lowest_pair(ladder: Ladder, step: int) -> int:
+    """Rounds try the pairs (0, 1), (2, 3), ... and (1, 2), (3, 4), ... in turn."""
+    return (step // ladder.frequency - 1) % 2

@@ -17,7 +17,7 @@ class Block(NamedTuple):
     first: int  # steps already done in the stage
     last: int
     sample_frequency: int
-    deadline: float  # by parallel.native.now; the block may end at the first exchange after it
+    deadline: float  # by parallel.native.now; the block may end at the second exchange after it
     values: np.ndarray  # (samples, replicas, NVALUES)
     temperature_index: np.ndarray  # (samples, replicas)
     occupancy: np.ndarray  # (samples, replicas, sites), or no sites if they are not kept

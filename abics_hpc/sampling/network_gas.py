@@ -11,7 +11,7 @@ from abics_hpc.lattice.crystal import Crystal
 from abics_hpc.lattice.move_rules import MoveRules
 from abics_hpc.lattice.moves import SITE, Gas, propose, recount, replica_of, reservoir_energy, undo
 from abics_hpc.lattice.slots import SlotMap
-from abics_hpc.lattice.streams import metropolis
+from abics_hpc.lattice.streams import passes, read_words, uniform, write_words
 from abics_hpc.network.incremental import accept, new_cache, rebuild, reject, trial
 from abics_hpc.parallel.padding import replica_rows
 from abics_hpc.parallel.world import World
@@ -115,36 +115,37 @@ def _list_slots(slot_map: SlotMap, gas: Gas, nchanges: int, slots: np.ndarray, s
 
 
 @advances(NetworkTables)
-def _advance(model: NetworkTables, walkers: Walkers, r: int, temperature: int, nsteps: int) -> None:
-    gas, values, beta = replica_of(model.gases, r), walkers.values[r], model.beta[temperature]
+def _advance(
+    model: NetworkTables, walkers: Walkers, r: int, temperature: int, rival: int, nsteps: int
+) -> int:
+    gas, values, moves = replica_of(model.gases, r), walkers.values[r], walkers.moves[r, temperature]
     slots, species = model.slots[r], model.species[r]
-    for _ in range(nsteps):
+    for step in range(nsteps):
         if not math.isfinite(values[ENERGY]):  # the replica waits, in the state that failed, to be reported
-            return
-        walkers.moves[r, temperature, PROPOSED] += 1
+            break
+        words = read_words(gas.stream)
         nchanges, log_ratio = propose(model.rules, gas)
-        if nchanges == 0:
-            continue
-        count = _list_slots(model.slot_map, gas, nchanges, slots, species)
-        internal = trial(model.tables, model.cache, r, slots, species, count)
-        energy = internal - reservoir_energy(model.rules, gas)
-        if not math.isfinite(energy) or metropolis(gas.stream, log_ratio - beta * (energy - values[ENERGY])):
-            accept(model.tables, model.cache, r)
-            values[INTERNAL], values[ENERGY] = internal, energy
-            walkers.moves[r, temperature, ACCEPTED] += 1
-        else:
-            reject(model.tables, model.cache, r)
-            undo(model.rules, gas, nchanges)
+        if nchanges:
+            count = _list_slots(model.slot_map, gas, nchanges, slots, species)
+            internal = trial(model.tables, model.cache, r, slots, species, count)
+            energy = internal - reservoir_energy(model.rules, gas)
+            rise, draw = energy - values[ENERGY], uniform(gas.stream)
+            is_kept = not math.isfinite(energy) or passes(draw, log_ratio - model.beta[temperature] * rise)
+            is_open = rival != temperature and is_kept != passes(draw, log_ratio - model.beta[rival] * rise)
+            if is_kept and not is_open:
+                accept(model.tables, model.cache, r)
+                values[INTERNAL], values[ENERGY] = internal, energy
+                moves[ACCEPTED] += 1
+            else:
+                reject(model.tables, model.cache, r)
+                undo(model.rules, gas, nchanges)
+            if is_open:
+                write_words(gas.stream, words)
+                return step
+        moves[PROPOSED] += 1
+    return nsteps
 
 
 @kernel
-def _run_share(
-    model: NetworkTables,
-    walkers: Walkers,
-    ladder: Ladder,
-    block: Block,
-    counters: np.ndarray,
-    nthreads: int,
-    thread: int,
-) -> int:
-    return walk(model, walkers, ladder, block, counters, nthreads, thread)
+def _run_share(model: NetworkTables, walkers: Walkers, ladder: Ladder, block: Block) -> int:
+    return walk(model, walkers, ladder, block)

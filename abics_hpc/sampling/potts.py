@@ -11,7 +11,7 @@ from numba import uint64
 
 from abics_hpc.compiled import inlined, kernel
 from abics_hpc.inputs.config import PottsSettings
-from abics_hpc.lattice.streams import below, scale_bits, step_words
+from abics_hpc.lattice.streams import below, read_words, scale_bits, step_words, write_words
 from abics_hpc.parallel.padding import replica_rows
 from abics_hpc.sampling.compiled_loop import advances, run_on_threads, walk
 from abics_hpc.sampling.exchange import Ladder
@@ -111,7 +111,7 @@ def _flip(tables: PottsTables, walkers: Walkers, r: int, temperature: int, nflip
     """Metropolis proposals without a branch, as none could be predicted. Return how many were accepted."""
     spins, stream, thresholds = walkers.occupancy[r], walkers.stream[r], tables.thresholds[temperature]
     nspins, Q = uint64(len(tables.neighbours)), uint64(tables.Q)
-    state = (stream[0], stream[1], stream[2], stream[3])
+    state = read_words(stream)
     accepted = bonds = zeros = 0
     for _ in range(nflips):
         choice, state = step_words(state)
@@ -132,14 +132,16 @@ def _flip(tables: PottsTables, walkers: Walkers, r: int, temperature: int, nflip
         accepted -= mask  # type: ignore[assignment]
         bonds += more_bonds & mask  # type: ignore[assignment]
         zeros += more_zeros & mask  # type: ignore[assignment]
-    stream[0], stream[1], stream[2], stream[3] = state
+    write_words(stream, state)
     tables.counts[r, _BONDS] += bonds
     tables.counts[r, _ZEROS] += zeros
     return accepted
 
 
 @advances(PottsTables)
-def _advance(tables: PottsTables, walkers: Walkers, r: int, temperature: int, nsteps: int) -> None:
+def _advance(tables: PottsTables, walkers: Walkers, r: int, temperature: int, rival: int, nsteps: int) -> int:
+    if rival != temperature:  # hardly any sweep would end alike
+        return 0
     nspins, z = tables.neighbours.shape
     proposed = accepted = nsteps * nspins
     if tables.reshuffles:
@@ -154,16 +156,9 @@ def _advance(tables: PottsTables, walkers: Walkers, r: int, temperature: int, ns
     walkers.moves[r, temperature, ACCEPTED] += accepted
     walkers.moves[r, temperature, PROPOSED] += proposed
     _measure(tables, walkers, r)
+    return nsteps
 
 
 @kernel
-def _run_share(
-    tables: PottsTables,
-    walkers: Walkers,
-    ladder: Ladder,
-    block: Block,
-    counters: np.ndarray,
-    nthreads: int,
-    thread: int,
-) -> int:
-    return walk(tables, walkers, ladder, block, counters, nthreads, thread)
+def _run_share(tables: PottsTables, walkers: Walkers, ladder: Ladder, block: Block) -> int:
+    return walk(tables, walkers, ladder, block)

@@ -62,8 +62,8 @@ class SolverGas(LatticeGas):
             with self._world.together():
                 self._advance_all(ladder, stop - step, nthreads)
             step = stop
-            if step == meeting and exchange(ladder, self.walkers, step, False) == MPI_FAILED:
-                raise RunError("MPI failed while exchanging energies.")
+            if step == meeting and not exchange(ladder, self.walkers, step):
+                raise RunError(MPI_FAILED)
             if step % frequency == 0:
                 self._record(ladder, block, step // frequency - block.first // frequency - 1)
         return step

@@ -66,6 +66,7 @@ def test_threads_change_nothing(tmp_path, name):
         ("Potts RXMC", 2, 2),
         ("Potts RXMC, two replicas", 3, 1),
         ("network RXMC", 3, 1),
+        ("network RXMC", 2, 2),
         ("network PAMC", 2, 1),
         pytest.param("Potts PAMC", 3, 2, marks=pytest.mark.slow),
         pytest.param("Potts parallelMC", 2, 1, marks=pytest.mark.slow),
