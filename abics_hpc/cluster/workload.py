@@ -4,9 +4,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from abics_hpc.cluster.layout import Demand
+from abics_hpc.inputs.config import CrystalSettings
 from abics_hpc.inputs.learning import MlrefSettings, TrainSettings
+from abics_hpc.inputs.observer import EnsembleSettings, ObserverSettings
+from abics_hpc.inputs.perturbation import perturbation_of
 from abics_hpc.inputs.settings import Settings
 from abics_hpc.inputs.solver import SolverSettings
+from abics_hpc.logs import held_messages
 
 # The images that can run a solver, best first.
 _IMAGES = {
@@ -34,15 +38,28 @@ class Workload:
 
 
 def sampling_workload(settings: Settings, resume: bool) -> Workload:
-    sampling, solver = settings.sampling, settings.solver
+    sampling, solvers = settings.sampling, sampling_solvers(settings)
+    solver = next((solver for solver in solvers if solver.external), solvers[0])  # it decides the layout
     return Workload(
         arguments=("abics_hpc", "run", _operand(settings.path), *(["--resume"] if resume else [])),
         demand=_demand(solver, sampling.nreplicas, sampling.nprocs_per_replica),
-        images=_images(solver),
-        paths=(*_input_paths(settings), *_solver_paths(solver)),
+        images=_common_images(solvers),
+        paths=(*_input_paths(settings), *(path for each in solvers for path in _solver_paths(each))),
         own_launcher=(solver.launcher or "").strip(),
         follow_up_flag="" if resume else "--resume",
     )
+
+
+def sampling_solvers(settings: Settings) -> list[SolverSettings]:
+    """The solver of the energy, then those of the perturbation and the observers."""
+    with held_messages():  # checking the input gives the warnings
+        perturbation = perturbation_of(settings)
+        others = [perturbation.solver if perturbation else None]
+        if isinstance(settings.config, CrystalSettings):
+            others += settings.section("observer", ObserverSettings).solver
+            if "ensemble" in settings.tables:
+                others.append(settings.section("ensemble", EnsembleSettings))
+    return [settings.solver, *filter(None, others)]
 
 
 def learning_workload(settings: Settings, rounds: int, tolerance: float | None) -> Workload:
@@ -84,6 +101,12 @@ def _images(solver: SolverSettings) -> tuple[str, ...]:
     if solver.type == "aenetpylammps":  # falls back on the built-in evaluator
         return (*_IMAGES[solver.type], *ANY_IMAGE)
     return _IMAGES.get(solver.type, ANY_IMAGE)
+
+
+def _common_images(solvers: list[SolverSettings]) -> tuple[str, ...]:
+    """Those that hold every solver; failing that, those for the first that needs more than the engine."""
+    needs = [images for images in map(_images, solvers) if "engine" not in images] or [_images(solvers[0])]
+    return tuple(kind for kind in needs[0] if all(kind in images for images in needs)) or needs[0]
 
 
 def _input_paths(settings: Settings) -> tuple[Path, ...]:

@@ -1,6 +1,7 @@
 """What `submit --dry-run` prints, and what it refuses."""
 
 import os
+import shutil
 import subprocess
 
 import pytest
@@ -87,6 +88,23 @@ def test_solver_slots_are_reserved(cli, workdir):
     assert "SOLVER_LAUNCHER='srun --exclusive --mem-per-cpu=1840 --nodes=1 --ntasks={nprocs}" in plain
     assert "--threads 8" in plain
     assert "\nsrun" not in plain
+
+
+@pytest.mark.parametrize(
+    "section",
+    [
+        {"perturbation": {"lambda": 0.5, "solver": PREDICT_X}},
+        {"observer": {"solver": [PREDICT_X | {"name": "second"}]}},
+    ],
+)
+def test_a_second_solver_gets_its_image_its_cores_and_its_files(cli, workdir, section):
+    shutil.copytree(PREDICT_X["base_input_dir"], workdir / "baseinput")
+    write_input(workdir, gas(alloy(), {"type": "aenet"}, nprocs_per_replica=32) | section)
+    script = cli("submit", "--site", "ohtaka", "--dry-run").out
+    assert "aenet-openmpi.sif" in script
+    assert "--cpus-per-task=32\n" in script
+    assert "SOLVER_LAUNCHER='launch-solver {nprocs}'" in script
+    assert f"--bind {PREDICT_X['base_input_dir']}" in script
 
 
 def test_learning_is_one_process_with_slots_for_its_reference_calculations(cli, workdir):

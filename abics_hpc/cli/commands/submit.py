@@ -84,11 +84,11 @@ def submit(
 
 # The solver may exist only in the image or after `module load`, so validation does not look for it.
 def _sampling(settings: "Settings", resume: bool) -> "Workload":
-    from abics_hpc.cluster.workload import sampling_workload
+    from abics_hpc.cluster.workload import sampling_solvers, sampling_workload
     from abics_hpc.simulation.check import check
 
     check(settings, installed=False)
-    return _with_model_files(sampling_workload(settings, resume), settings, settings.solver)
+    return _with_model_files(sampling_workload(settings, resume), settings, *sampling_solvers(settings))
 
 
 def _learning(settings: "Settings", rounds: int, tolerance: float | None) -> "Workload":
@@ -99,7 +99,7 @@ def _learning(settings: "Settings", rounds: int, tolerance: float | None) -> "Wo
     return _with_model_files(learning_workload(settings, rounds, tolerance), settings, campaign.mlref.solver)
 
 
-def _with_model_files(workload: "Workload", settings: "Settings", solver: "SolverSettings") -> "Workload":
+def _with_model_files(workload: "Workload", settings: "Settings", *solvers: "SolverSettings") -> "Workload":
     """Add what only the solver's templates name, such as pseudopotentials, so that it is mounted."""
     from abics_hpc.inputs.config import CrystalSettings
     from abics_hpc.lattice.crystal import Crystal
@@ -107,8 +107,11 @@ def _with_model_files(workload: "Workload", settings: "Settings", solver: "Solve
 
     if not isinstance(settings.config, CrystalSettings):
         return workload
-    with closing(open_calculator(solver, Crystal(settings.config).elements, installed=False)) as calculator:
-        return replace(workload, paths=workload.paths + calculator.model_files)
+    elements = Crystal(settings.config).elements
+    for solver in solvers:
+        with closing(open_calculator(solver, elements, installed=False)) as calculator:
+            workload = replace(workload, paths=workload.paths + calculator.model_files)
+    return workload
 
 
 def _seconds(time: str | None) -> int | None:
