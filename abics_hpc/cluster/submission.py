@@ -64,6 +64,7 @@ class Submission:
 
     def save(self) -> None:
         fields = {"site": self.site, "scheduler": self.scheduler_name, "jobs": self.jobs}
+        fields["directory"] = str(self.directory.absolute())
         write_text(self.folder / "jobs.json", json.dumps(fields, indent=1) + "\n")
         if self.jobs[1:]:
             write_text(self.folder / "follow-ups", "".join(f"{job}\n" for job in self.jobs[1:]))
@@ -80,7 +81,9 @@ def latest_submission(directory: Path) -> Submission | None:
         if not path.exists():  # the scheduler refused it
             continue
         try:
-            fields = json.loads(path.read_bytes())
+            fields = dict(json.loads(path.read_bytes()))
+            if _is_another(Path(fields.get("directory", directory)), directory):
+                continue  # this directory is a copy, and the jobs are the original's
             if fields["scheduler"] in SCHEDULERS and all(
                 re.fullmatch(_JOB_ID, job) for job in fields["jobs"]
             ):
@@ -98,6 +101,13 @@ def require_submission(directory: Path) -> Submission:
     if submission is None:
         raise RunError(f"No job has been submitted from {directory.absolute()}.")
     return submission
+
+
+def _is_another(origin: Path, directory: Path) -> bool:
+    try:
+        return not origin.samefile(directory)
+    except OSError:  # it was moved here, or copied from another machine
+        return False
 
 
 def _numbers(directory: Path) -> list[int]:

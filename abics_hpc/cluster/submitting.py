@@ -5,7 +5,7 @@ from dataclasses import replace
 from abics_hpc.cluster.image_choice import check_image
 from abics_hpc.cluster.plan import Plan
 from abics_hpc.cluster.script import render_script
-from abics_hpc.cluster.submission import Submission, latest_submission, next_record
+from abics_hpc.cluster.submission import JOBS_FOLDER, Submission, latest_submission, next_record
 from abics_hpc.cluster.tracking import active_jobs
 from abics_hpc.errors import RunError
 from abics_hpc.files import write_text
@@ -14,11 +14,8 @@ from abics_hpc.files import write_text
 def submit_plan(plan: Plan) -> Submission:
     if plan.image:
         check_image(plan.image, plan.site, plan.workload, plan.launched)
-    previous = latest_submission(plan.directory)
-    if previous and (active := active_jobs(previous)):
-        raise RunError(
-            f"Job {active[0]} is still using this directory. Wait for it, or run `abics-hpc cancel`."
-        )
+    if previous := latest_submission(plan.directory):
+        _check_ended(previous)
 
     submission = Submission(
         plan.directory, next_record(plan.directory), plan.site.name, plan.site.scheduler, ()
@@ -44,3 +41,17 @@ def submit_plan(plan: Plan) -> Submission:
         submission = replace(submission, jobs=(*submission.jobs, job))
         submission.save()
     return submission
+
+
+def _check_ended(previous: Submission) -> None:
+    try:
+        active = active_jobs(previous)
+    except RunError as error:
+        raise RunError(
+            f"{error}\nSo it is not known whether the jobs sent to {previous.site} from this directory have "
+            f"ended. If they have, remove {JOBS_FOLDER}/."
+        ) from None
+    if active:
+        raise RunError(
+            f"Job {active[0]} is still using this directory. Wait for it, or run `abics-hpc cancel`."
+        )

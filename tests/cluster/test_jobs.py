@@ -1,6 +1,7 @@
 """Chains, status, logs and cancel. Real job scripts run under the PBS stand-ins, with a scripted launcher."""
 
 import os
+import shutil
 import subprocess
 
 import pytest
@@ -124,6 +125,16 @@ def test_cancel_and_one_submission_at_a_time(cli, workdir, install_pbs, submit):
     assert "abics-hpc-jobs/2/job.sh" in submit([]).out
 
 
+def test_a_copy_of_a_directory_has_no_say_over_the_originals_job(
+    cli, workdir, tmp_path_factory, install_pbs, submit
+):
+    install_pbs()
+    submit([])
+    copy = shutil.copytree(workdir, tmp_path_factory.mktemp("copy") / "run")
+    assert "No job has been submitted" in cli("cancel", copy, expect=1).err
+    assert states(cli) == ("queued", ["queued"])
+
+
 def test_a_scheduler_that_refuses_or_is_down(cli, install_pbs, submit):
     server = install_pbs()
     assert "Unknown queue\nNothing was queued" in submit([], "--partition", "gone", expect=1).err
@@ -133,7 +144,9 @@ def test_a_scheduler_that_refuses_or_is_down(cli, install_pbs, submit):
     program(server.folder / "bin" / "qstat", "echo 'cannot connect to server' >&2; exit 2")
     assert states(cli) == ("unknown", ["unknown"])
     assert "cannot connect" in cli("cancel", expect=1).err
-    assert "cannot connect" in submit([], expect=1).err
+    refusal = submit([], expect=1).err
+    assert "cannot connect" in refusal
+    assert "remove abics-hpc-jobs" in refusal
 
 
 def test_a_damaged_record(cli, workdir, install_pbs, submit):
