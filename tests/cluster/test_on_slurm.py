@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from abics_hpc.cluster.images import image_folder
+from abics_hpc.cluster.sites import load_site
 from abics_hpc.files import sha256
 from abics_hpc.kernel_cache import cache_folder
 from abics_hpc.storage.run import open_run
@@ -160,6 +161,18 @@ def test_cancel_ends_the_chain_and_keeps_a_checkpoint(cli, hybrid, workdir):
     progress = report(cli)["progress"]
     assert progress["state"] == "stopped", cli("logs").out
     assert checkpoint_step(workdir) == progress["step"] > 0
+
+
+def test_detect_leaves_out_a_partition_without_nodes(cli, workdir):
+    subprocess.run(["scontrol", "create", "PartitionName=empty"], check=True)
+    try:
+        draft = site_file(workdir, cli("site", "detect").out)
+    finally:
+        subprocess.run(["scontrol", "delete", "PartitionName=empty"], check=True)
+    assert [partition.limits() for partition in load_site(str(draft)).partitions] == [
+        "short: 1-2 nodes, up to 00:30:00",
+        "long: 2 nodes, up to 48:00:00",
+    ]
 
 
 def test_pbs_script_runs_the_image_under_mpiexec(cli, install_pbs, image, workdir, monkeypatch):

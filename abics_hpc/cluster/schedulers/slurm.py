@@ -92,6 +92,8 @@ class Slurm(Scheduler):
         lines = output_of(["sinfo", "--noheader", "--format=%P|%s|%l|%c|%D"]).splitlines()
         for line in sorted(lines, key=lambda line: "*|" not in line):
             name, sizes, time, cores, nodes = (field.strip("*+ ") for field in line.split("|"))
+            if nodes == "0":
+                continue
             smallest, _, largest = sizes.partition("-")
             table = {"name": name, "min_nodes": max(_number(smallest), 1)}
             table["max_nodes"] = int(nodes) if largest == "infinite" else _number(largest or smallest)
