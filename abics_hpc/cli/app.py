@@ -1,6 +1,7 @@
 """The `abics-hpc` command."""
 
 import importlib
+import io
 import pkgutil
 import sys
 import traceback
@@ -55,6 +56,8 @@ def build_app() -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.encoding.lower() != "utf-8":
+        sys.stdout.reconfigure(errors="backslashreplace")  # for text that the locale cannot show
     with plain_errors():
         build_app()(prog_name="abics-hpc")
 

@@ -6,6 +6,7 @@ from abics_hpc.cluster.partitions import choose_partition
 from abics_hpc.cluster.sites import find_site, load_site, site_files, user_site_folder
 from abics_hpc.errors import InputError
 from tests.cluster.support import program, site_file
+from tests.support import command
 
 
 @pytest.mark.parametrize("name", ["archer2", "kugui", "local", "ohtaka", "pbs", "slurm", "torque"])
@@ -67,6 +68,14 @@ def test_site_files_as_people_save_them(tmp_path, encoding):
     )
     (tmp_path / "ohtaka.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert load_site(str(tmp_path / "ohtaka.toml")) == load_site("ohtaka")
+
+
+def test_japanese_text_under_an_ascii_locale(tmp_path):
+    user_site_folder().mkdir(parents=True)
+    path = site_file(user_site_folder(), "slurm", description="物性研")
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert command(tmp_path, "site", "show", path, env=locale).stdout == path.read_text()
+    assert "torque" in command(tmp_path, "site", "list", env=locale).stdout
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,7 @@ def show(site: Annotated[str, typer.Argument(help="A name, or a site file.")]) -
 
     load_site(site)
     print(f"From {find_site(site)}", file=sys.stderr)
-    print(read_text(find_site(site)), end="")
+    sys.stdout.buffer.write(read_text(find_site(site)).encode())  # TOML is UTF-8 in any locale
 
 
 def detect() -> None:
