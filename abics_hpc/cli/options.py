@@ -6,14 +6,18 @@ from typing import Annotated
 
 import typer
 
+from abics_hpc.cluster.durations import parse_duration
+
 
 def _seconds(text: str) -> float:
-    if match := re.fullmatch(r"(\d+):([0-5]\d):([0-5]\d)", text):
-        seconds = 3600.0 * int(match[1]) + 60 * int(match[2]) + int(match[3])
-    elif match := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([smhd]?)", text.lower()):
+    """A wall time as `submit` reads it, or else bare seconds or a fraction of a unit."""
+    if match := re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([smhd]?)", text.lower()):
         seconds = float(match[1]) * {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}[match[2]]
-    else:  # 10:00 is ten minutes to Slurm and ten hours to most people
-        raise typer.BadParameter("write seconds (90), a unit (45m, 2h) or H:MM:SS")
+    else:
+        try:
+            seconds = parse_duration(text)
+        except ValueError:  # 10:00 is ten minutes to Slurm and ten hours to most people
+            raise typer.BadParameter("write seconds (90), a unit (45m, 2h) or H:MM:SS, above zero") from None
     if not 0 < seconds < 1e9:
         raise typer.BadParameter("should be above zero and below 30 years")
     return seconds

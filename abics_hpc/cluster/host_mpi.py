@@ -22,7 +22,6 @@ _RENAMED = "/opt/host-mpi"
 @dataclass(frozen=True)
 class HostMpi:
     family: Family
-    launcher: Path
     version: str
     library_path: list[str]
     libraries: list[str]
@@ -42,12 +41,12 @@ def find_host_mpi() -> HostMpi | None:
     version = f"{family} {number[0]}" if number and launcher.name != "srun" else family
     library = _find_library(family, launcher.resolve().parent.parent, cray)
     if library is None:
-        return HostMpi(family, launcher, version, [], [], [])
+        return HostMpi(family, version, [], [], [])
 
     data = _plugin_folders(family, launcher, library)
     plugins = [path for folder in data for path in sorted(folder.rglob("*.so"))]
     needed = _dependencies([library, *plugins])
-    return HostMpi(family, launcher, version, *_mounts(library, needed, data))
+    return HostMpi(family, version, *_mounts(library, needed, data))
 
 
 def _find_library(family: Family, prefix: Path, cray: str | None) -> Path | None:

@@ -36,10 +36,6 @@ class Layout:
     def ranks_per_node(self) -> int:
         return ceil(self.ranks / self.nodes)
 
-    @property
-    def cores(self) -> int:
-        return self.tasks * self.cores_per_task
-
 
 def spread_over_ranks(demand: Demand, nodes: int, cores: int, cores_per_rank: int) -> Layout:
     """Every evaluation stays on its rank's node. A rank takes up to `cores_per_rank` cores."""

@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from abics_hpc.parallel.world import library_name
+
 MARK = "abics-hpc-probe "
 MESSAGE_BYTES = 64 * 2**20  # far above any eager limit, so that the single-copy paths are used
 _PATIENCE = 60  # seconds for each step
@@ -26,14 +28,8 @@ def steps() -> Iterator[dict[str, Any]]:
     mpi4py.rc.finalize = False
     from mpi4py import MPI
 
-    version = MPI.Get_library_version().strip("\0").splitlines()[0].split(",")[0]
     family = "openmpi" if MPI.get_vendor()[0] == "Open MPI" else "mpich"
-    yield {
-        "step": "loaded",
-        "library": _library_file(),
-        "version": " ".join(version.split()),
-        "family": family,
-    }
+    yield {"step": "loaded", "library": _library_file(), "version": library_name(), "family": family}
 
     MPI.Init()
     world = MPI.COMM_WORLD

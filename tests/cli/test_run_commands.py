@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+import typer
 from typer.testing import CliRunner
 
 import abics_hpc
@@ -47,6 +48,12 @@ def test_check_says_what_would_run(workdir):
 def test_an_ambiguous_time_limit_is_refused(workdir):
     result = invoke("run", "--time-limit", "10:00")
     assert result.exit_code == 2 and "H:MM:SS" in result.output
+
+
+@pytest.mark.parametrize("limit", ["5400", "1.5h", "1h30m", "1:30:00", "0-01:30:00"])
+def test_a_time_limit_is_written_as_for_submit(limit):
+    command = typer.main.get_command(build_app()).commands["run"]
+    assert command.make_context("run", ["--time-limit", limit]).params["time_limit"] == 5400
 
 
 def test_a_terminal_gets_a_bar_and_a_table(tmp_path):
