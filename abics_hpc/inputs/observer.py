@@ -1,5 +1,6 @@
 """[observer] and [ensemble]: what is measured on each sample besides the energy."""
 
+import os
 from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, AliasChoices, BeforeValidator, Field, model_validator
@@ -15,6 +16,10 @@ def _file_stem(name: str) -> str:
     is_plain = name.isprintable() and not any(character in name for character in "/\\")
     if not is_plain or not 0 < len(name.encode()) <= 120 or name != name.strip() or name.startswith("."):
         raise ValueError("should be a short name that can begin a file name: no / or \\, and no leading dot")
+    try:
+        os.fsencode(name)
+    except UnicodeError:
+        raise ValueError("cannot be a file name here. Use ASCII, or a UTF-8 locale") from None
     return name
 
 

@@ -172,6 +172,14 @@ def test_a_changed_observer_is_refused_by_name(workdir):
         sample(workdir, tables, resume=True)
 
 
+@pytest.mark.slow
+def test_a_name_that_the_locale_cannot_spell_is_refused_before_sampling(tmp_path):
+    write_input(tmp_path, potts() | {"perturbation": {"lambda": 0, "field": 1, "outputFileName": "微分"}})
+    done = command(tmp_path, "run", env={"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"})
+    assert "UTF-8 locale" in done.stderr and "Traceback" not in done.stderr
+    assert [path.name for path in tmp_path.iterdir()] == ["input.toml"]
+
+
 def test_reload_needs_a_checkpoint(tmp_path):
     with pytest.raises(RunError, match="no checkpoint"):
         sample(tmp_path, potts(reload=True))
