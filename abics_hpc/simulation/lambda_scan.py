@@ -1,5 +1,6 @@
 """A list of lambda values: one run for each, one after another, and then the integral."""
 
+import json
 import logging
 import time
 import zlib
@@ -13,15 +14,16 @@ import toml
 from abics_hpc.analysis.opening import lambda_directory, record_scan, scanned_lambdas
 from abics_hpc.analysis.results import integrate_scan, show_integral
 from abics_hpc.errors import AbicsHpcError, Interrupted, RunError
+from abics_hpc.files import write_text
 from abics_hpc.inputs.perturbation import perturbation_of
 from abics_hpc.inputs.settings import Settings
 from abics_hpc.logs import held_messages
 from abics_hpc.parallel.world import World, join_world
 from abics_hpc.simulation.model import build_system
 from abics_hpc.simulation.stopping import watch_for_stop
-from abics_hpc.status import State, Status, write_status
+from abics_hpc.status import RECORD_FOLDER, State, Status, write_status
 from abics_hpc.storage.directory import claimed, set_results_aside, writing_to
-from abics_hpc.storage.run import has_run
+from abics_hpc.storage.run import has_run, open_run
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +36,7 @@ def lambdas_to_scan(settings: Settings) -> tuple[float, ...]:
 
 
 def scan_lambdas(
-    run_one: Callable[[Settings, Path], None],
+    run_one: Callable[..., None],
     settings: Settings,
     directory: Path,
     resume: bool,
@@ -65,11 +67,15 @@ def scan_lambdas(
                     )
                 with writing_to(directory):
                     record_scan(directory, lambdas)
+        waiting = world.on_root(
+            lambda: _waiting_for_reload(directory, lambdas, resume) if settings.sampling.reload else []
+        )
         for done, value in enumerate(lambdas):
             logger.info("lambda = %g (%d of %d)", value, done + 1, len(lambdas))
             report("running", done)
             try:
-                run_one(_at_lambda(settings, value), lambda_directory(directory, value))
+                folder = lambda_directory(directory, value)
+                run_one(_at_lambda(settings, value), folder, resume=resume and value not in waiting)
             except AbicsHpcError as error:
                 report("stopped" if isinstance(error, Interrupted) else "failed", done, str(error))
                 raise
@@ -81,6 +87,21 @@ def _make_room(directory: Path, needed: tuple[Path, ...]) -> None:
     earlier = [lambda_directory(directory, value) for value in scanned_lambdas(directory)]
     if shelf := set_results_aside(directory, needed, also=earlier):
         logger.warning("The results of an earlier run were moved to %s.", shelf)
+
+
+def _waiting_for_reload(directory: Path, lambdas: tuple[float, ...], resume: bool) -> list[float]:
+    """The values that the latest reload has not reached, and that `resume` would take for finished."""
+    path = directory / RECORD_FOLDER / "steps_before_reload.json"
+    folders = {value: lambda_directory(directory, value) for value in lambdas}
+    steps = [[value, open_run(folder).step] for value, folder in folders.items() if has_run(folder)]
+    if not resume:
+        with writing_to(directory):
+            write_text(path, json.dumps(steps) + "\n")
+    try:
+        before = json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return []
+    return [entry[0] for entry in steps if entry in before]
 
 
 def _at_lambda(settings: Settings, value: float) -> Settings:

@@ -42,7 +42,7 @@ def run(
     """
     world, directory = join_world(), directory.absolute()
     if lambdas_to_scan(settings):
-        scan_lambdas(partial(run, threads=threads, resume=resume), settings, directory, resume, time_limit)
+        scan_lambdas(partial(run, threads=threads), settings, directory, resume, time_limit)
         return
     with ExitStack() as stack:
         stop = stack.enter_context(watch_for_stop(time_limit))

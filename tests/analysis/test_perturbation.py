@@ -151,6 +151,17 @@ def test_a_scan_resumes_takes_more_values_and_sets_old_results_aside(tmp_path):
     assert (parts / "previous-1/lambda_0.5/energy.dat").exists() and not (parts / "lambda_0.5").exists()
 
 
+def test_a_stopped_reload_of_a_scan_goes_on_to_lengthen_every_value_once(tmp_path):
+    system, more = f"{FIELD}lambda = [0, 0.5, 1]", CHAINS + "\nreload = true"
+    sample(tmp_path, CHAINS, system)
+    with watch_for_stop() as stop, pytest.raises(Interrupted):
+        stop.request("the test")
+        sample(tmp_path, more, system)
+    for _ in range(2):
+        sample(tmp_path, more, system, resume=True)
+        assert [read_status(folder).step for folder in tmp_path.glob("lambda_*")] == [1200] * 3
+
+
 def test_a_single_run_is_not_resumed_as_a_scan(tmp_path):
     sample(tmp_path, CHAINS, f"{FIELD}lambda = 0")
     with pytest.raises(RunError, match="holds a single run"):
