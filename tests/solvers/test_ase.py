@@ -64,6 +64,13 @@ def test_relaxation_moves_only_free_axes():
         evaluate(atoms, fmax=1e-3, max_steps=1, perturb=0.1, **EMT_KEYS)
 
 
+def test_relaxation_does_not_stop_at_a_saddle_point():
+    free = np.array([[0, 0, 0], [1, 1, 1], [1, 0, 1], [1, 1, 1]], dtype=bool)
+    with calculator(GOLD_COPPER, fmax=0.01, perturb=0.1, **EMT_KEYS) as opened:
+        for seed in (1, 3, 5):  # these pass the saddle point at 1.105 eV
+            assert opened.evaluate(alloy(GOLD_COPPER, relaxation=free), Path("w"), seed).energy < 1.08
+
+
 def test_a_worker_that_crashes_hangs_or_raises_is_replaced(workdir):
     with moody(timeout=2) as opened:
         assert set(opened.model_files) == {workdir / "moody.py", workdir / "model.txt"}

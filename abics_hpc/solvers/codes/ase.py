@@ -45,7 +45,7 @@ class AseSolver(Function):
 
     def _relax(self, crystal: Any, free: np.ndarray) -> bool:
         from ase.constraints import FixCartesian
-        from ase.optimize import LBFGS
+        from ase.optimize import BFGS  # where the curvature is negative, its L-BFGS climbs to a saddle point
 
         crystal.set_constraint(
             [
@@ -54,7 +54,7 @@ class AseSolver(Function):
                 if not flags.all()
             ]
         )
-        return bool(LBFGS(crystal).run(fmax=self.setup.settings.fmax, steps=self.setup.settings.max_steps))
+        return bool(BFGS(crystal).run(fmax=self.setup.settings.fmax, steps=self.setup.settings.max_steps))
 
 
 class NamedCalculator(AseSolver):
