@@ -4,7 +4,6 @@ import atexit
 import logging
 import os
 import shutil
-import sys
 import tempfile
 import threading
 import time
@@ -69,8 +68,8 @@ class _Ranks:
         self._readable = program.readable_statuses
         self._log = directory / LOG
         self._mailbox = Path(tempfile.mkdtemp(prefix=".abics-hpc-ranks-", dir=home))
-        self._arguments = ["-I", "-S", supervisor.__file__, str(self._mailbox), str(directory), LOG]
-        self._arguments += [path, *program.arguments(directory)]
+        solver = [path, *program.arguments(directory)]
+        self._command = supervisor.command_line(self._mailbox, directory, LOG, solver)
         self._reported = 0  # by the solver, in the handshake
         self._refusal = ""
         self.disconnected = False
@@ -110,7 +109,7 @@ class _Ranks:
         # The last run's slots may not be free yet. Free slots are still filled first.
         info = mpi.Info.Create({"map_by": "slot:OVERSUBSCRIBE"})
         try:
-            children = mpi.COMM_SELF.Spawn(sys.executable, self._arguments, self._nprocs, info)
+            children = mpi.COMM_SELF.Spawn(self._command[0], self._command[1:], self._nprocs, info)
         except mpi.Exception as error:
             self._refusal = " ".join(str(error).split())
         else:

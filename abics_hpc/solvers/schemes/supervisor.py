@@ -24,6 +24,16 @@ _ENVIRONMENT = {"OMPI_MCA_opal_abort_delay": "-1", "MPIR_CVAR_COREDUMP_ON_ABORT"
 HALTED = "Looping forever (MCA parameter opal_abort_delay"
 
 
+def command_line(mailbox: Path, directory: Path, log: str, command: list[str]) -> list[str]:
+    """What to spawn. The shell ignores warnings for Python, which takes far longer to start."""
+    shell = ["/bin/sh", "-c", 'trap "" TERM INT USR1; exec "$@"', "sh"]
+    return [*shell, sys.executable, "-I", "-S", __file__, str(mailbox), str(directory), log, *command]
+
+
+def _is_stopped(mailbox: Path) -> bool:
+    return (mailbox / STOP).exists() or not mailbox.exists()
+
+
 def supervise(mailbox: Path, directory: Path, log: str, command: list[str]) -> int:
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     with (directory / log).open("ab") as file:
@@ -43,7 +53,7 @@ def supervise(mailbox: Path, directory: Path, log: str, command: list[str]) -> i
     waiter.start()
     while waiter.is_alive():
         waiter.join(10 * POLL_SECONDS)
-        if (mailbox / STOP).exists() or not mailbox.exists():
+        if _is_stopped(mailbox):
             child.kill()
     return child.wait()
 
@@ -54,13 +64,15 @@ def main() -> None:
     for number in warnings:
         signal.signal(number, lambda *_: None)  # unlike SIG_IGN, the solver does not inherit this
     mailbox = Path(sys.argv[1])
-    (mailbox / STARTED).touch()
-    status = supervise(mailbox, Path(sys.argv[2]), sys.argv[3], sys.argv[4:])
+    # On a busy machine the parent may have given up, and moved the directory, before this rank starts.
+    stopped, status = _is_stopped(mailbox), -int(signal.SIGKILL)
+    if not stopped:
+        (mailbox / STARTED).touch()
+        status = supervise(mailbox, Path(sys.argv[2]), sys.argv[3], sys.argv[4:])
     for number in warnings:
         signal.signal(number, signal.SIG_IGN)  # Python drops handlers as it exits, and a signal would kill
     with suppress(OSError):
         (mailbox / f"status.{os.urandom(8).hex()}.{status}").touch()
-    stopped = False
     while mailbox.exists():
         stopped = stopped or (mailbox / STOP).exists()
         time.sleep(POLL_SECONDS)
