@@ -36,6 +36,10 @@ def ase_energy(atoms, reference):
     [
         ("lj/cut 5\npair_coeff * * 1.0 2.0", []),
         ("eam/alloy\npair_coeff * * NiAl.eam Ni Al", ["Ni", "Al"]),
+        (
+            'eam/fs\nvariable a index Ni\nvariable all string "Al Cu"\npair_coeff * * f $a ${all}',
+            ["Ni", "Al", "Cu"],
+        ),
         ("meam\npair_coeff * * library.meam Si C NULL C Si", ["C", "Si"]),
         ("hybrid eam/fs sw\npair_coeff * * sw f.sw NULL Si\npair_coeff * * eam/fs g Fe NULL", ["Fe", "Si"]),
     ],
@@ -70,6 +74,12 @@ class TestRealLammps:
         assert evaluate(atoms, type="lammps", **keys).energy == pytest.approx(
             ase_energy(atoms, reference), abs=1e-4
         )
+
+    def test_japanese_paths_and_spaces_and_real_counts(self, monkeypatch):
+        monkeypatch.chdir(folder("計算 (1)", {}))
+        reference = eam_template("Ni\u3000Cu", more="minimize 0 1e-4 1e3 1e4", place="表/")
+        result = evaluate(alloy(CUPRONICKEL, cell=CELL), type="lammps")
+        assert result.energy == pytest.approx(ase_energy(result.relaxed, reference), abs=1e-4)
 
     def test_any_cell_and_any_composition_in_one_worker(self):
         reference = eam_template()

@@ -89,6 +89,13 @@ def test_only_a_finished_run_gives_an_energy(out, message):
     assert np.allclose(result.atoms.fractional[1], [0.5, 0.25, 0.125])
 
 
+def test_counts_and_spaces_are_written_as_openmx_reads_them():
+    text = BASE.replace("maxIter 3", "maxIter\u30003e2\nscf.Kgrid 2.0 2 2\nscf.criterion 1.0e-8")
+    Path("baseinput/base.dat").write_text(text, encoding="cp932")
+    stage(type="openmx").write(alloy(), Path("job"))
+    assert "scf.maxIter 300\nscf.Kgrid 2 2 2\nscf.criterion 1.0e-8\n" in Path("job/alloy.dat").read_text()
+
+
 def test_an_unknown_pseudopotential_is_refused():
     folder("data", {"vps_info.txt": " Al_X 3.0\n"})
     with pytest.raises(InputError, match="does not list Si_X"):

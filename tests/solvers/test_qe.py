@@ -74,6 +74,13 @@ def test_the_xml_file_cannot_be_switched_off(level):
     assert f90nml.reads(text)["control"]["disk_io"] == "low"
 
 
+@pytest.mark.parametrize("heading", ["k_points ", "\u3000K_POINTS\xa0"])
+def test_a_card_that_pw_x_would_skip_is_written_plainly(heading):
+    template = MAGNETIC.replace("K_POINTS ", heading).replace("nat = 9", "nbnd = 2e1")
+    text = written(template, alloy(("Fe", "O")))
+    assert "\nK_POINTS tpiba\n1\n" in text and "nbnd = 20\n" in text
+
+
 def test_magnetization_without_spin_draws_a_warning(caplog):
     text = written(MAGNETIC.replace(", nspin = 2", ""), alloy(("Fe", "Fe"), magnetization=[4.0, -4]))
     assert "starting_magnetization" not in text and "no effect without nspin = 2" in caplog.text
@@ -83,6 +90,7 @@ def test_magnetization_without_spin_draws_a_warning(caplog):
     ("old", "new", "message"),
     [
         ("O 16 o.upf", "", "nothing for O"),
+        ("K_POINTS tpiba", "KPOINTS tpiba", "Did you mean K_POINTS"),
         ("Al 27", "Fe2 27", "Fe twice"),
         ("&Control", "&Control calculation = 'md'", "should be 'scf'"),
         ('"smearing"', '"smearing', "not well formed"),

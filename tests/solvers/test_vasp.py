@@ -84,6 +84,7 @@ def test_retries_go_on_from_contcar_and_their_settings_do_not_persist(workdir):
         ({"POTCAR": POTCAR.replace(" Al ", " Mg ")}, "nothing for Al"),
         ({"POTCAR": POTCAR[:-10]}, "cut short"),
         ({"INCAR": "LDAUU = 1 2"}, "one value for each of Si, Fe, Al"),
+        ({"KPOINTS": ""}, "is empty"),
         ({"INCAR": "# nothing"}, "sets nothing"),
         ({"INCAR": "NSW = many"}, "should be a number"),
     ],
@@ -92,6 +93,21 @@ def test_a_bad_template_is_refused(files, message):
     folder("baseinput", files)
     with pytest.raises(InputError, match=message):
         stage(type="vasp")
+
+
+def test_no_tag_is_lost_to_an_input_method():
+    incar = "\u3000ENCUT = 312.5 ! 表示\nISPIN\xa0\uff1d 2\nNELM = 2e2; NSW = 20.0\n"
+    Path("baseinput/INCAR").write_text(incar, encoding="utf-16")
+    stage(type="vasp").write(alloy(), Path("job"))
+    assert Path("job/INCAR").read_text() == "ENCUT = 312.5\nISPIN = 2\nNELM = 200\nNSW = 20\n"
+
+
+def test_magmom_in_potcars_order_draws_a_warning(caplog):
+    folder("baseinput", {"INCAR": "MAGMOM = 2*5 2*0"})
+    stage(["Fe"], type="vasp")
+    assert "MAGMOM" not in caplog.text
+    stage(["Al", "Fe"], type="vasp")
+    assert "MAGMOM counts atoms in the order Al, Fe" in caplog.text
 
 
 def test_recorded_files(abics_data):

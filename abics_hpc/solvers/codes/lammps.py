@@ -43,17 +43,24 @@ class LammpsProgram(Program):
         if script.moves_atoms:
             lines.append(f"write_dump all custom {_DUMP} type xsu ysu zsu modify sort id format float %.15g")
         lines.append(f'print "$(pe:%.17g) end" file {_ENERGY}')  # "end" shows that the number is whole
-        text = "\n".join(lines) + "\n"
-        for name in self._data:
-            source = self.setup.folder / name
-            if Path(name).name == name:
-                shutil.copyfile(source, directory / name)
-            else:
-                text = re.sub(
-                    rf"""(?<!\S)["']?{re.escape(name)}["']?(?!\S)""", f'"{source}"'.replace("\\", r"\\"), text
-                )
+        text = self._with_data_files("\n".join(lines) + "\n", directory)
         (directory / _INPUT).write_text(text, encoding="utf-8")
         (directory / _DATA).write_text(box.data_text(atoms, self._types, script.charges))
+
+    def _with_data_files(self, text: str, directory: Path) -> str:
+        """Let the script find its files from `directory`. LAMMPS drops non-ASCII characters from a path."""
+        for number, name in enumerate(self._data):
+            source = self.setup.folder / name
+            if Path(name).name == name and name.isascii():
+                shutil.copyfile(source, directory / name)
+                continue
+            path = str(source)
+            if not path.isascii():
+                path = f"data{number}-{source.name.encode('ascii', 'ignore').decode()}"
+                shutil.copyfile(source, directory / path)
+            word = rf"""(?<!\S)["']?{re.escape(name)}["']?(?!\S)"""
+            text = re.sub(word, f'"{path}"'.replace("\\", r"\\"), text)
+        return text
 
     def read(self, atoms: Atoms, directory: Path) -> Result:
         value, _end = read_output(directory / _ENERGY).split()

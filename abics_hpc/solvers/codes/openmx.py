@@ -11,6 +11,7 @@ from abics_hpc.files import read_text
 from abics_hpc.inputs.solver import expand_path
 from abics_hpc.lattice.atoms import Atoms
 from abics_hpc.solvers.formats.openmx import OpenMxInput
+from abics_hpc.solvers.formats.typed import read_template, with_plain_counts
 from abics_hpc.solvers.formats.units import BOHR, HARTREE
 from abics_hpc.solvers.interface import Program, Result, Setup, moved, read_output
 
@@ -24,7 +25,7 @@ class OpenMx(Program):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._source = setup.template("base.dat")
-        self._template = template = OpenMxInput.parse(read_text(self._source))
+        self._template = template = OpenMxInput.parse(read_template(self._source))
         self._name = template.value("System.Name", "default")
         if "/" in self._name:
             raise InputError(f"{self._source}: System.Name should be a name, not a path.")
@@ -59,7 +60,8 @@ class OpenMx(Program):
         }
         fixed = enumerate((~atoms.relaxation).astype(int).tolist(), start=1)
         filled = (
-            self._template.with_values(values)
+            OpenMxInput(with_plain_counts(self._template.text))
+            .with_values(values)
             .with_block(_SITES, self._site_lines(atoms))
             .with_block(_CELL, (f"{x:.14f} {y:.14f} {z:.14f}" for x, y, z in atoms.cell.tolist()))
             .with_block("MD.Fixed.XYZ", (f"{number} {x} {y} {z}" for number, (x, y, z) in fixed))

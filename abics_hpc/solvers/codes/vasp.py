@@ -3,6 +3,7 @@
 import itertools
 import re
 import shutil
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
 
@@ -10,7 +11,8 @@ from abics_hpc.errors import AbicsHpcError, InputError, SolverError
 from abics_hpc.files import read_text
 from abics_hpc.lattice.atoms import Atoms
 from abics_hpc.lattice.structure_files import read_structure
-from abics_hpc.solvers.interface import Program, Result, Setup, moved, read_output
+from abics_hpc.solvers.formats.typed import read_template, with_plain_counts
+from abics_hpc.solvers.interface import Program, Result, Setup, moved, read_output, warn_once
 
 # Tags with one value for each entry of POTCAR.
 _BY_SPECIES = (
@@ -33,9 +35,17 @@ class Vasp(Program):
         for tag in _BY_SPECIES:
             if tag in self._tags and len(_values(self._tags[tag])) != len(self._datasets):
                 raise InputError(f"{incar}: {tag} needs one value for each of {', '.join(self._datasets)}.")
+        used = tuple(element for element in self._datasets if element in setup.elements)
+        if "MAGMOM" in self._tags and used != setup.elements:
+            warn_once(
+                f"{incar}: MAGMOM counts atoms in the order {', '.join(setup.elements)}, not in POTCAR's. "
+                "[config] magnetization follows each atom instead."
+            )
         if "KSPACING" not in self._tags:
             setup.template("KPOINTS")
-        self._kpoints = read_text(kpoints) if kpoints.is_file() else None
+        self._kpoints = with_plain_counts(read_template(kpoints)) if kpoints.is_file() else None
+        if self._kpoints is not None and not self._kpoints.strip():
+            raise InputError(f"{kpoints}: is empty. Write the mesh, or remove the file and set KSPACING.")
         self._kernels = list(setup.folder.glob("vdw_kernel.bindat"))
         self.files = (incar, potcar, *([kpoints] if self._kpoints else []))
 
@@ -117,7 +127,8 @@ class Vasp(Program):
 
 def _read_incar(path: Path) -> dict[str, str]:
     """Tags and their values as text. As in VASP, the first of two definitions counts."""
-    text = re.sub(r"\\[ \t]*\n", " ", re.sub(r"[#!].*", "", read_text(path)))
+    text = unicodedata.normalize("NFKC", read_template(path))  # a full-width = would hide its tag
+    text = with_plain_counts(re.sub(r"\\[ \t]*\n", " ", re.sub(r"[#!].*", "", text)))
     if "{" in text:
         raise InputError(f"{path}: write nested tags as GROUP/TAG = value, without braces.")
     tags: dict[str, str] = {}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from abics_hpc.errors import InputError
-from abics_hpc.files import read_text
+from abics_hpc.solvers.formats.typed import read_template, with_plain_counts
 
 _BEFORE_THE_BOX = (
     "units",
@@ -54,7 +54,7 @@ class Script:
         """The element of each atom type, if pair_coeff ends in such a list, as for EAM; otherwise empty."""
         hybrid = self.arguments("pair_style")[-1][0].startswith("hybrid")
         types: list[str] = []
-        for words in self.arguments("pair_coeff"):
+        for words in self._expanded("pair_coeff"):
             tail = re.search(r"(?: (?:[A-Z][a-z]?|NULL))+$", " ".join(words))
             if words[:2] != ["*", "*"] or tail is None:
                 continue
@@ -87,14 +87,29 @@ class Script:
             word for word in dict.fromkeys(words) if len(word) < 250 and (self.path.parent / word).is_file()
         ]
 
+    def _expanded(self, name: str) -> Iterator[list[str]]:
+        """Like `arguments`, with the text of `string` and `index` variables filled in."""
+        values: dict[str, str] = {}
+        for command, *words in self.commands:
+            text = re.sub(r"\$\{(\w+)\}|\$(\w)", lambda m: values.get(m[1] or m[2], m[0]), "\n".join(words))
+            match [command, *text.split("\n")]:
+                case ["variable", variable, "string", value]:
+                    values[variable] = value
+                case ["variable", variable, "index", value, *_]:
+                    values.setdefault(variable, value)
+            if command == name:
+                yield text.split()
+
     def _read(self, path: Path, depth: int) -> Iterator[str]:
         if depth > _MAX_INCLUDE_DEPTH:
             raise InputError(f"{path}: includes itself.")
         self.sources.append(path)
-        for raw in re.sub(r"&[ \t]*\n", " ", read_text(path)).splitlines():
+        for raw in re.sub(r"&[ \t]*\n", " ", read_template(path)).splitlines():
             line = re.sub(r"""("[^"]*"|'[^']*')|#.*""", lambda match: match[1] or "", raw).strip()
             if included := re.fullmatch(r"""include\s+["']?([^$]+?)["']?""", line):
                 yield from self._read(self.path.parent / included[1], depth + 1)
+            elif re.match(r"(minimize|run)\s", line):
+                yield with_plain_counts(line)
             elif line:
                 yield line
 

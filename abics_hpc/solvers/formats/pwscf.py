@@ -1,5 +1,6 @@
 """The input of Quantum ESPRESSO's pw.x: Fortran namelists, then cards."""
 
+import difflib
 import re
 import warnings
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ from typing import Any
 import f90nml
 
 from abics_hpc.errors import InputError
-from abics_hpc.files import read_text
+from abics_hpc.solvers.formats.typed import read_template, with_plain_counts
 
 Variable = tuple[str, tuple[int, ...]]
 """A name in lower case, and its Fortran indices if it is an array element."""
@@ -18,11 +19,12 @@ Variable = tuple[str, tuple[int, ...]]
 Namelist = dict[Variable, Any]
 
 _ORDER = ("control", "system", "electrons", "ions", "cell")
-_CARD = re.compile(
-    r"^[ \t]*(ATOMIC_(?:SPECIES|POSITIONS|VELOCITIES|FORCES)|(?:ADDITIONAL_)?K_POINTS|CELL_PARAMETERS"
-    r"|REF_CELL_PARAMETERS|CONSTRAINTS|OCCUPATIONS|SOLVENTS|HUBBARD|TOTAL_CHARGE)\b(?!\s*=)",
-    re.IGNORECASE | re.MULTILINE,
+_CARDS = (
+    *("ATOMIC_SPECIES", "ATOMIC_POSITIONS", "ATOMIC_VELOCITIES", "ATOMIC_FORCES", "K_POINTS"),
+    *("ADDITIONAL_K_POINTS", "CELL_PARAMETERS", "REF_CELL_PARAMETERS", "CONSTRAINTS", "OCCUPATIONS"),
+    *("SOLVENTS", "HUBBARD", "TOTAL_CHARGE"),
 )
+_CARD = re.compile(rf"^[ \t]*({'|'.join(_CARDS)})\b(?!\s*=)", re.IGNORECASE | re.MULTILINE)
 
 
 @dataclass(frozen=True)
@@ -42,13 +44,25 @@ class PwInput:
 
 
 def read_pw_input(path: Path) -> PwInput:
-    text = re.sub(r"^[ \t]*[#!].*\n?", "", read_text(path), flags=re.MULTILINE)
+    text = re.sub(r"^[ \t]*[#!].*\n?", "", read_template(path), flags=re.MULTILINE)
     starts = [match.start() for match in _CARD.finditer(text)] + [len(text)]
     cards = {}
     for match, end in zip(_CARD.finditer(text), starts[1:], strict=True):
         heading, *lines = [line.strip() for line in text[match.start() : end].splitlines() if line.strip()]
-        cards[match[1].upper()] = [heading, *lines]
+        name = match[1].upper()  # pw.x skips a card in lower case
+        if name == "K_POINTS":
+            lines = [with_plain_counts(line) for line in lines]
+        cards[name] = [name + heading[len(name) :], *lines]
+        for line in lines:
+            _refuse_misspelt_card(line, path)
     return PwInput(_namelists(text[: starts[0]], path), cards)
+
+
+def _refuse_misspelt_card(line: str, path: Path) -> None:
+    """pw.x would go on without the card, and so without K_POINTS at the gamma point alone."""
+    for name in _CARDS:
+        if difflib.SequenceMatcher(None, line[: len(name)].upper(), name).ratio() > 0.8:
+            raise InputError(f"{path}: '{line}' is not a card that pw.x reads. Did you mean {name}?")
 
 
 def _namelists(text: str, path: Path) -> dict[str, Namelist]:
@@ -94,4 +108,6 @@ def _assignment(variable: Variable, value: Any) -> str:
         value = ".true." if value else ".false."
     elif isinstance(value, str):
         value = "'" + value.replace("'", "''") + "'"
+    else:
+        value = with_plain_counts(str(value))
     return f"  {name}({','.join(map(str, index))}) = {value}" if index else f"  {name} = {value}"
