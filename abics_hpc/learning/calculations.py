@@ -1,20 +1,25 @@
 """The reference calculations of a round, and the plan that lists them."""
 
 import json
+import logging
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from abics_hpc.errors import InputError, RunError
-from abics_hpc.files import write_text
+from abics_hpc.files import sha256, write_text
 from abics_hpc.lattice.crystal import OCCUPANCY, Crystal
 from abics_hpc.lattice.mapping import MappingError
 from abics_hpc.lattice.structure_files import read_structure
 from abics_hpc.learning.campaign import Campaign
 from abics_hpc.learning.candidates import read_abics_energies
+from abics_hpc.solvers.interface import Solver
+
+logger = logging.getLogger(__name__)
 
 PLAN = "plan.json"
 INITIAL = "initial.vasp"
@@ -48,7 +53,7 @@ def has_begun(campaign: Campaign, round: int) -> bool:
     return (folder / PLAN).exists() or any(folder.glob(f"*/input*/{INITIAL}"))
 
 
-def save_plan(campaign: Campaign, round: int, calculations: list[Calculation]) -> None:
+def save_plan(campaign: Campaign, round: int, calculations: list[Calculation], solver: Solver) -> None:
     folder = campaign.tree.reference_folder(round)
     entries = [
         {
@@ -59,7 +64,23 @@ def save_plan(campaign: Campaign, round: int, calculations: list[Calculation]) -
         for calculation in calculations
     ]
     folder.mkdir(exist_ok=True)
-    write_text(folder / PLAN, json.dumps({"lattice": _lattice(campaign.crystal), "calculations": entries}))
+    plan = {"lattice": _lattice(campaign.crystal), "solver": _method(solver), "calculations": entries}
+    write_text(folder / PLAN, json.dumps(plan))
+
+
+def warn_of_changed_solver(campaign: Campaign, round: int, solver: Solver) -> None:
+    """Only the user knows whether a change, to a cut-off or to an iteration limit, moves the energies."""
+    now = _method(solver)
+    for folder in map(campaign.tree.reference_folder, range(round + 1)):
+        with suppress(OSError, ValueError, LookupError):  # not every round has such a record
+            then = json.loads((folder / PLAN).read_bytes())["solver"]
+            if changes := [name for name in now if then.get(name, now[name]) != now[name]]:
+                logger.warning(
+                    "[mlref.solver] has changed since %s began (%s), and training mixes old energies with "
+                    "new ones. If the change affects energies, begin again in a new directory.",
+                    *(folder.name, ", ".join(changes)),
+                )
+                return
 
 
 def load_calculations(campaign: Campaign, round: int, lenient: bool = False) -> list[Calculation]:
@@ -74,6 +95,13 @@ def load_calculations(campaign: Campaign, round: int, lenient: bool = False) -> 
             f"{campaign.settings.path}: [config] has changed since {folder.name} began. "
             f"Change it back, or move {folder.name} away to begin that round again."
         ) from None
+
+
+def _method(solver: Solver) -> dict[str, object]:
+    """What gives a reference energy its meaning."""
+    keys = {"type", "function", "calculator", "options", "fmax", "ignore_species"}
+    files = {path.name: sha256(path) for path in solver.files}
+    return solver.setup.settings.model_dump(mode="json", include=keys) | files
 
 
 def _lattice(crystal: Crystal) -> dict[str, object]:

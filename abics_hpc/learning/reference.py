@@ -8,7 +8,14 @@ from abics_hpc.errors import InputError, SolverError
 from abics_hpc.files import read_text, write_text
 from abics_hpc.lattice.atoms import Atoms
 from abics_hpc.lattice.structure_files import poscar_text
-from abics_hpc.learning.calculations import INITIAL, Calculation, has_begun, load_calculations, save_plan
+from abics_hpc.learning.calculations import (
+    INITIAL,
+    Calculation,
+    has_begun,
+    load_calculations,
+    save_plan,
+    warn_of_changed_solver,
+)
 from abics_hpc.learning.campaign import Campaign
 from abics_hpc.learning.cancelling import cancellable
 from abics_hpc.learning.results import FAILURE, Outcome, close_round, left_out
@@ -61,7 +68,8 @@ class _Round:
         self._campaign, self._round, self._stages = campaign, round, stages
         self._folder = campaign.tree.reference_folder(round)
         if not has_begun(campaign, round):
-            save_plan(campaign, round, select(campaign, round))
+            save_plan(campaign, round, select(campaign, round), stages[-1].solver)
+        warn_of_changed_solver(campaign, round, stages[-1].solver)
         self._calculations = load_calculations(campaign, round)
         self._is_new = not all((c.folder / INITIAL).exists() for c in self._calculations)
 

@@ -16,6 +16,7 @@ from abics_hpc.learning.dataset import Datum, export, read_previous, read_rounds
 from abics_hpc.learning.prediction import predict
 from abics_hpc.learning.trainers.job import Job, Lesson
 from abics_hpc.learning.tree import Phase
+from abics_hpc.solvers.formats.lammps_script import Script
 from abics_hpc.storage.directory import set_results_aside
 
 logger = logging.getLogger(__name__)
@@ -44,6 +45,8 @@ def train(campaign: Campaign, threads: int, hold_back: bool = False) -> None:
             _move(folder, attic)
         lesson = Lesson(data, xsf_files, campaign.seed_for("train", round, number), threads)
         models.append(trainer.train(job, lesson))
+        if (campaign.train.type, campaign.settings.solver.type) == ("aenet", "aenetpylammps"):
+            _check_lammps_input(job, models[-1])
     tree.forget(Phase("train", round))  # half of a new model must never be sampled with half of the old
     for number, (job, model) in enumerate(zip(jobs, models, strict=True)):
         _install(model, job.destination, getattr(trainer, "SUPERSEDED", ()), attic / f"baseinput{number}")
@@ -107,6 +110,21 @@ def _check_data(campaign: Campaign, data: list[Datum]) -> None:
     present = {symbol for datum in data for symbol in datum.atoms.symbols.tolist()}
     if foreign := sorted(present - set(campaign.elements)):
         logger.warning("The training data contain %s, which [config] does not.", ", ".join(foreign))
+
+
+def _check_lammps_input(job: Job, model: list[Path]) -> None:
+    """If in.lammps named other networks, every round would sample with those old ones."""
+    files = {path.name: path for path in model}
+    path = files.get("in.lammps", job.destination / "in.lammps")
+    if not path.is_file() or (networks := Script(path).aenet_networks()) is None:
+        return
+    version, names = networks
+    if others := [name for name in names.values() if Path(name) not in map(Path, files)]:
+        raise InputError(
+            f"{path}: pair_coeff reads {others[0]}, but training writes {', '.join(files)}. Name those there."
+        )
+    if version != "v00" and not job.commands.train:
+        raise InputError(f"{path}: the built-in trainer's descriptors are v00, not {version}. Write v00.")
 
 
 def _move(path: Path, attic: Path) -> None:

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 
 from abics_hpc.errors import InputError
-from abics_hpc.files import read_text
 from abics_hpc.lattice.atoms import Atoms
+from abics_hpc.solvers.formats.typed import read_template
 
 _ENERGY = re.compile(r"^[ \t]*#\s*total\s+energy\s*=\s*(\S+?)[ \t]*(eV\b|$)", re.IGNORECASE | re.MULTILINE)
 
 
 def read_xsf(path: Path) -> tuple[Atoms, float]:
     """The periodic structure and its total energy in eV."""
-    text = read_text(path)
+    text = read_template(path)
     energy = _ENERGY.search(text)
     if energy is None:
         raise InputError(f"{path}: has no energy. Begin the file with `# total energy = <number> eV`.")

@@ -142,6 +142,22 @@ def test_a_round_refuses_another_lattice(workdir):
         advance(begin(changed(tables(), "config", supercell=[2, 1, 2])))
 
 
+def test_a_changed_reference_solver_draws_a_warning(workdir, caplog):
+    whole_round(begin(tables()))
+    assert "has changed" not in caplog.text
+    template = "&SYSTEM\n ecutwfc = 30\n/\nATOMIC_SPECIES\nAu 1 Au.upf\nCu 1 Cu.upf\n"
+    put("pw/scf.in", template)
+    campaign = begin(tables(solver={"type": "qe", "base_input_dir": "pw"}))
+    advance(campaign)
+    assert "has changed since AL0 began (type, function)" in caplog.text
+
+    Path("AL0/plan.json").unlink()
+    put("pw/scf.in", template.replace("30", "60"))
+    with pytest.raises(SolverError, match="None of the 10"):
+        advance(campaign)
+    assert "has changed since AL1 began (scf.in)" in caplog.text
+
+
 def test_a_tree_with_only_abics_files_is_continued(workdir):
     campaign = begin(changed(tables(), "output", structures=True))
     whole_round(campaign)

@@ -83,6 +83,27 @@ def test_a_predict_in_that_names_other_networks_is_refused(workdir):
         trained_with()
 
 
+@pytest.mark.parametrize("place", ["baseinput", "training/predict"])
+def test_an_in_lammps_must_read_the_new_networks(workdir, place):
+    campaign = begin(changed(tables(), "sampling.solver", type="aenetPyLammps"))
+    reference_round(campaign)
+    for words, message in [("v00 Au Cu old.nn", r"reads Au\.old\.nn"), ("v-1 Au Cu nn", "Write v00")]:
+        put(f"{place}/in.lammps", f"pair_style aenet\npair_coeff * * {words} Au Cu")
+        with pytest.raises(InputError, match=message):
+            train(campaign, threads=1)
+    put(f"{place}/in.lammps", "pair_style aenet\npair_coeff * * v00 Au Cu nn Au Cu")
+    train(campaign, threads=1)
+    assert progress() == ["AL0", "train"]
+
+
+def test_aenet_gets_inputs_that_fortran_reads(workdir):
+    begin(tables())
+    Path("training/train/train.in").write_text("ITERATIONS\u30002e3\n", encoding="utf-16")
+    put("training/generate/generate.in.head", 'OUTPUT "aenet.train"')
+    trained_with(exe_command=fake_aenet(["1.0E-9", "2.0E-3", "1.0E-3", "NaN"]))
+    assert Path("train0/train.in").read_bytes() == b"ITERATIONS 2000\n"
+
+
 def test_aenet_runs_until_its_best_epoch_is_early(workdir):
     falling, settled = ["1.0E-9", "4.0E-3", "3.0E-3", "2.0E-3"], ["1.0E-9", "2.0E-3", "1.0E-3", "NaN"]
     trained_with(exe_command=fake_aenet(falling, settled))
@@ -108,6 +129,8 @@ def test_aenet_runs_until_its_best_epoch_is_early(workdir):
 def test_a_failed_trainer_changes_nothing(workdir, program, body, message):
     commands = fake_aenet()
     script(program, body)
+    begin(tables())
+    put("training/generate/aenet.train", "left by a trial by hand")
     put("baseinput/Cu.nn", "the old model")
     with pytest.raises(SolverError, match=message):
         trained_with(exe_command=commands)
@@ -150,6 +173,14 @@ def test_nequip_old_and_new(workdir, config, trainer, exporter, model, arguments
     frames = ase.io.read("train0/structure.xyz", ":")
     assert [frame.get_potential_energy() for frame in frames] == list(energies(0)[:, 1])
     assert frames[0].cell[2] == pytest.approx([0.3, -0.5, 3.9])
+
+
+def test_a_checkpoint_among_the_templates_is_no_result(workdir):
+    put("training/train/input.yaml", "training_module: {}")
+    put("training/train/best.ckpt", "to be fine-tuned")
+    script("bin/nequip-package", 'echo "$@" > model.nequip.zip')
+    trained_with(type="nequip", exe_command=script("bin/nequip-train", "touch last.ckpt"))
+    assert "last.ckpt" in Path("baseinput/model.nequip.zip").read_text()
 
 
 def test_inputs_must_not_lie_in_a_work_folder(workdir):

@@ -12,6 +12,7 @@ from abics_hpc.learning.trainers.job import Job, Lesson, failure, require_output
 from abics_hpc.network.keyword_file import KeywordFile
 from abics_hpc.network.nn_file import read_network
 from abics_hpc.network.potential import PREDICT_INPUT, save_potential
+from abics_hpc.solvers.formats.typed import read_template, with_plain_counts
 from abics_hpc.solvers.interface import LOG
 
 logger = logging.getLogger(__name__)
@@ -57,24 +58,26 @@ def with_prediction_inputs(job: Job, model: list[Path]) -> list[Path]:
 def _generate(job: Job, lesson: Lesson) -> Path:
     folder = job.generate_folder
     _copy_plain(job, "generate", folder)
-    head = read_text(folder / "generate.in.head")
+    head = folder / "generate.in.head"
+    output = KeywordFile(head).find("OUTPUT")
+    training_set = folder / (output.word(1, "the file name") if output else "refdata.train")
+    training_set.unlink(missing_ok=True)  # generate.x would leave a copy from the templates, with status 0
     # Relative paths, as generate.x cannot read one with a space.
     files = [f"../{path.parent.name}/{path.name}" for path in lesson.xsf_files]
-    write_text(folder / "generate.in", "\n".join([head, "FILES", str(len(files)), *files, ""]))
+    write_text(folder / "generate.in", "\n".join([read_text(head), "FILES", str(len(files)), *files, ""]))
     run_program([*job.commands.generate, "generate.in"], folder)
-    output = re.search(r"^\s*OUTPUT\s+(\S+)", head, re.IGNORECASE | re.MULTILINE)
-    training_set = require_output(folder / (output[1] if output else "refdata.train"), folder / LOG)
+    require_output(training_set, folder / LOG)
     if b"Training set generation done" not in (folder / LOG).read_bytes():
         logger.warning("%s does not say that generate.x finished.", folder / LOG)
     return training_set
 
 
 def _copy_plain(job: Job, step: str, folder: Path) -> None:
-    """Copy the templates as plain UTF-8, which is all that Fortran reads."""
+    """Copy the templates with the encoding, spaces and counts that Fortran reads."""
     job.copy_templates(step, folder)
     for path in folder.iterdir():
         if path.suffix in (".in", ".head", ".stp"):
-            write_text(path, read_text(path))
+            write_text(path, with_plain_counts(read_template(path)))
 
 
 def _best_epoch(folder: Path) -> tuple[int, int]:

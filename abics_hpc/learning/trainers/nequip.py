@@ -25,11 +25,12 @@ def train(job: Job, lesson: Lesson) -> list[Path]:
     job.copy_templates("train", folder)
     write_text(folder / _INPUT, read_text(folder / _INPUT))
     write_text(folder / _DATA, "".join(map(_extended_xyz, lesson.data)))
+    given = {path: path.stat().st_mtime_ns for path in folder.rglob("*.ckpt")}  # to fine-tune, say
     command = job.commands.train or ("nequip-train",)
     if "training_module" in config:
         run_program([*command, "--config-path", str(folder), "--config-name", _INPUT], folder)
         model = folder / "model.nequip.zip"
-        export = [_sibling(command, "nequip-package"), "build", str(_checkpoint(folder)), model.name]
+        export = [_sibling(command, "nequip-package"), "build", str(_checkpoint(folder, given)), model.name]
     else:
         run_program([*command, _INPUT], folder)
         model, results = folder / "deployed.pth", f"{config['root']}/{config['run_name']}"
@@ -57,9 +58,10 @@ def _sibling(command: tuple[str, ...], name: str) -> str:
     return trainer.removesuffix("nequip-train") + name if trainer else name
 
 
-def _checkpoint(folder: Path) -> Path:
-    """The best checkpoint if the input's ModelCheckpoint calls it so, and otherwise the newest."""
-    found = list(folder.rglob("best*.ckpt")) or list(folder.rglob("*.ckpt"))
+def _checkpoint(folder: Path, given: dict[Path, int]) -> Path:
+    """Of those that training wrote, the best if ModelCheckpoint calls one so, and otherwise the newest."""
+    written = [path for path in folder.rglob("*.ckpt") if path.stat().st_mtime_ns != given.get(path)]
+    found = [path for path in written if path.name.startswith("best")] or written
     if not found:
         raise failure(f"nequip-train left no checkpoint under {folder.name}", folder)
     return max(found, key=lambda path: path.stat().st_mtime)
