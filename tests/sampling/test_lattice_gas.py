@@ -10,9 +10,10 @@ from abics_hpc.errors import InputError
 from abics_hpc.inputs.settings import load_settings
 from abics_hpc.lattice.crystal import Crystal
 from abics_hpc.lattice.structure_files import poscar_text, read_structure
+from abics_hpc.network.potential import load_potential
 from tests.sampling import toy_models
 from tests.sampling.exact import K_B, assert_exact, gas_states
-from tests.support import alloy, changed, gas, group, history, sample, write_input
+from tests.support import NETWORKS, alloy, changed, gas, group, history, sample, write_input
 
 QUIET = {"print_frequency": 10**6}
 GRAND = {"enable_grandcanonical": True, "gc_ratio": 0.5}
@@ -254,6 +255,20 @@ def test_energies_stay_exact_through_100_000_mixed_moves(tmp_path, supercell):
     for internal, occupancy in zip(values[:, 0, 0], occupancies[:, 0], strict=True):
         atoms = crystal.atoms(occupancy)
         assert internal == pytest.approx(toy_models.network(atoms), abs=1e-8 * len(atoms))
+
+
+@pytest.mark.slow
+def test_a_run_on_behler_networks_records_their_energies(tmp_path):
+    folder = NETWORKS / "behler-binary"
+    config = alloy(group("Cu", 3), group("Zn", 4), chemical_potential=mu(Zn=-1.0))
+    solver = {"type": "aenet", "base_input_dir": str(folder)}
+    run = sample(tmp_path, gas(config, solver, kTend=20_000.0, nsteps=100, **GRAND), threads=2)
+    values, _, occupancies = history(tmp_path)
+    occupancies = occupancies.reshape(-1, 8)
+    assert len(np.unique(occupancies, axis=0)) > 30
+    crystal, potential = Crystal(run.settings.config), load_potential(folder)
+    energies = [potential.energy(crystal.atoms(occupancy)) for occupancy in occupancies]
+    np.testing.assert_allclose(values[..., 0].ravel(), energies, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("perturb", [None, 0.05])
