@@ -1,22 +1,16 @@
-"""abICS 2.2.1 in an environment of its own, and what to assume where it cannot be measured."""
+"""abICS 2.2.1 in an environment of its own."""
 
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
-from typing import NamedTuple
 
-from stopwatch import seconds_per_step
+from stopwatch import Timer, step_timer
 from workloads import Input
 
 # abICS's own pins do not install any more; it runs with these.
 _REQUIREMENTS = ["numpy<2", "scipy", "toml", "mpi4py", "mpich", "pymatgen<2025", "qe_tools<2"]
-
-
-class Step(NamedTuple):
-    seconds: float
-    measured: bool
 
 
 class Peer:
@@ -26,16 +20,16 @@ class Peer:
         self.installed = (self._bin / "abics_sampling").exists() or self._install()
         self.predict_x = _find_predict_x()
 
-    def step(self, tables: Input, first: int, duration: float, baseline: float) -> Step:
-        """The time of one step of two replicas on two ranks, or `baseline` if abICS cannot run this input."""
+    def timer(self, tables: Input, duration: float) -> Timer | None:
+        """For a step of two replicas on two ranks; None if abICS cannot run this input here."""
         solver = tables["sampling"]["solver"]
         if not self.installed or (solver["type"] == "aenet" and not self.predict_x):
-            return Step(baseline, measured=False)
+            return None
         if solver["type"] == "aenet":
             solver = {**solver, "run_scheme": "subprocess", "path": self.predict_x}
         tables = {**tables, "sampling": {**tables["sampling"], "solver": solver}}
         command = [self._bin / "mpiexec", "-n", "2", self._bin / "abics_sampling"]
-        return Step(seconds_per_step(command, tables, first, duration), measured=True)
+        return step_timer(command, tables, 32, duration)
 
     def _install(self) -> bool:
         print(f"Installing abICS 2.2.1 into {self._bin.parent}", flush=True)

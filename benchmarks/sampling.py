@@ -1,36 +1,35 @@
 """Time abics-hpc beside abICS 2.2.1 on two cores, and print the ratios. Needs an otherwise idle machine.
 
-    python benchmarks/sampling.py [potts] [spinel] [parallel] [size] [output] [memory]
+    python benchmarks/sampling.py [potts] [spinel] [parallel] [size] [output] [memory] [growth]
 
 ABICS_HPC_PREDICT_X       aenet's predict.x; without it, abICS's spinel steps are a stated baseline
 ABICS_HPC_PEER_ENV        the environment with abICS; by default .venv-abics, which is created on first use
 ABICS_HPC_REFERENCE_DATA  a folder with abICS's examples/; without it, networks of the same size are trained
 
 A step's time is the difference in wall time between a long and a short run of the whole command, divided by
-the difference in steps. Two replicas take their steps side by side, and write no per-sample files.
+the difference in steps. Two replicas take their steps side by side, and write no per-sample files. What is
+compared takes turns, and a figure is the median of the rounds, with their range.
 """
 
 import functools
 import os
 import shutil
 import signal
-import statistics
 import sys
 import tempfile
 from pathlib import Path
 
-from peer import Peer, Step
-from stopwatch import run, seconds_per_step
+import numpy as np
+from peer import Peer
+from stopwatch import Timer, in_turns, run, step_timer
 from workloads import Input, find_spinel, potts
 
 from abics_hpc.kernel_cache import cpu_type
 
 DURATION = 4.0  # seconds of sampling in each of our long runs
-ROUNDS = 7
-# abICS's seconds per step on one core of an x86-64 server, used only where it cannot be run here.
-BASELINES = {"potts": 50e-6 * 576, 24: 17e-3, 192: 90e-3}
-# abICS lets the empty vacancy group take part in the swap draw, so two thirds of its steps do nothing.
-PEER_EVALUATIONS_PER_STEP = 1 / 3
+ROUNDS = 5
+# abICS's seconds per step on the machine of docs/performance.md, used only where it cannot be run here.
+BASELINES = {"24 x 24": 15e-3, "24 sites": 8.9e-3, "192 sites": 79e-3}
 
 
 def ours(threads: int = 2, ranks: int = 1) -> list[str]:
@@ -45,9 +44,8 @@ def show(label: str, figure: str, target: str = "") -> None:
     print(f"  {label:<46}{figure:<34}{target and f'target: {target}'}".rstrip(), flush=True)
 
 
-def show_peer(step: Step) -> None:
-    source = "measured in this run" if step.measured else "BASELINE, not measured here"
-    show("abICS, per step", f"{step.seconds * 1e3:.1f} ms ({source})")
+def spread(values: np.ndarray, form: str) -> str:
+    return f"{np.median(values):{form}} ({values.min():{form}} to {values.max():{form}})"
 
 
 def quiet(tables: Input) -> Input:
@@ -65,52 +63,40 @@ class Benchmarks:
     def peer(self) -> Peer:
         return Peer()
 
-    def spinel_step(self, repeats: int) -> float:
-        return seconds_per_step(ours(), quiet(self.model.input(repeats)), 4096, DURATION)
+    def spinel_timer(self, repeats: int, command: list[str]) -> Timer:
+        return step_timer(command, quiet(self.model.input(repeats)), 4096, DURATION)
+
+    def compare(self, name: str, tables: Input, peer_duration: float, target: str) -> None:
+        peer = self.peer.timer(tables, peer_duration)
+        own = step_timer(ours(), quiet(tables), 4096, DURATION)
+        theirs, steps = in_turns(ROUNDS, peer or (lambda: BASELINES[name]), own)
+        source = "" if peer else " (BASELINE, not measured here)"
+        show(f"{name}: abICS, per step", f"{np.median(theirs) * 1e3:.1f} ms{source}")
+        show(f"{name}: abics-hpc, per step", f"{np.median(steps) * 1e6:.2f} µs")
+        show(f"{name}: ratio{'' if peer else ' to the baseline'}", spread(theirs / steps, ",.0f"), target)
 
     def potts(self) -> None:
-        """Potts model, 24 x 24; a step is a sweep of 576 flips"""
-        theirs = self.peer.step(potts(), 32, 8.0, BASELINES["potts"])
-        step = seconds_per_step(ours(), quiet(potts()), 8192, DURATION)
-        show_peer(theirs)
-        show("abics-hpc, per step", f"{step * 1e6:.2f} µs ({step / 576 * 1e9:.2f} ns per flip)")
-        show("ratio", f"{theirs.seconds / step:,.0f}", "3,000")
+        """Potts model; a step is a sweep of 576 flips"""
+        self.compare("24 x 24", potts(), 6.0, "3,000")
 
     def spinel(self) -> None:
         """Spinel; a third of abICS's steps evaluate an energy, and all of ours do"""
-        for repeats, duration, target in (1, 10.0, "2,500"), (2, 25.0, "3,000"):
-            nsites = 24 * repeats**3
-            theirs = self.peer.step(self.model.input(repeats), 32, duration, BASELINES[nsites])
-            step = self.spinel_step(repeats)
-            show_peer(theirs)
-            show("abics-hpc, per step", f"{step * 1e6:.2f} µs")
-            show(f"ratio per step, {nsites} sites", f"{theirs.seconds / step:,.0f}", target)
-            ratio = theirs.seconds / PEER_EVALUATIONS_PER_STEP / step
-            show(f"ratio per energy evaluation, {nsites} sites", f"{ratio:,.0f}")
+        self.compare("24 sites", self.model.input(1), 6.0, "2,500")
+        self.compare("192 sites", self.model.input(2), 20.0, "3,000")
 
     def parallel(self) -> None:
         """Two cores against one, spinel with 192 sites"""
-        # A shared host changes speed within seconds, so the three take turns and the median is reported.
-        tables, short, long = quiet(self.model.input(2)), 4096, 300_000
-        layouts = {"one thread": ours(1), "two threads": ours(2), "two ranks": ours(1, ranks=2)}
-        start = {
-            name: min(run(line, tables, short).seconds for _ in range(3)) for name, line in layouts.items()
-        }
-        rounds = [
-            {name: run(line, tables, long).seconds - start[name] for name, line in layouts.items()}
-            for _ in range(ROUNDS)
-        ]
-        alone = statistics.median(seconds["one thread"] for seconds in rounds) / (long - short)
-        show("one thread, per step of both replicas", f"{alone * 1e6:.2f} µs")
-        for name in "two threads", "two ranks":
-            gains = [seconds["one thread"] / seconds[name] for seconds in rounds]
-            show(name, f"{statistics.median(gains):.2f} times ({min(gains):.2f} to {max(gains):.2f})", "1.7")
+        timers = (self.spinel_timer(2, command) for command in (ours(1), ours(2), ours(1, ranks=2)))
+        alone, threads, ranks = in_turns(2 * ROUNDS + 1, *timers)
+        show("one thread, per step of both replicas", f"{np.median(alone) * 1e6:.2f} µs")
+        show("gain of two threads", spread(alone / threads, ".2f"), "1.7")
+        show("gain of two ranks", spread(alone / ranks, ".2f"), "1.7")
 
     def size(self) -> None:
         """Cost of a step against cell size"""
-        small, large = self.spinel_step(3), self.spinel_step(6)
-        show("648 sites", f"{small * 1e6:.2f} µs")
-        show("5,184 sites", f"{large * 1e6:.2f} µs, {large / small:.2f} times as long", "at most 2")
+        small, large = in_turns(ROUNDS, self.spinel_timer(3, ours()), self.spinel_timer(6, ours()))
+        show("648 and 5,184 sites", f"{np.median(small) * 1e6:.2f} and {np.median(large) * 1e6:.2f} µs")
+        show("ratio", spread(large / small, ".2f"), "at most 2")
 
     def output(self) -> None:
         """Start-up and default output, spinel with 24 sites"""
@@ -140,9 +126,19 @@ class Benchmarks:
                 label, f"{result.peak_bytes / 1e6:.0f} MB; whole run {result.seconds:.1f} s", "under 1,000 MB"
             )
 
+    def growth(self) -> None:
+        """Peak memory of the Potts model against replicas and steps"""
+        tables = potts()
+        tables["sampling"] |= {"sampler": "PAMC", "nreplicas": 100_000, "kTnum": 10, "sample_frequency": 2}
+        result = run(ours(), tables, 20)
+        figure = f"{result.peak_bytes / 1e6:.0f} MB; {result.entries} files and folders"
+        show(f"100,000 PAMC replicas, in {result.seconds:.0f} s", figure)
+        short, long = (run(ours(), potts(8), nsteps).peak_bytes / 1e6 for nsteps in (10**7, 10**8))
+        show("8 x 8, with 1e7 and with 1e8 steps", f"{short:.0f} and {long:.0f} MB")
+
 
 def main() -> None:
-    known = ["potts", "spinel", "parallel", "size", "output", "memory"]
+    known = ["potts", "spinel", "parallel", "size", "output", "memory", "growth"]
     if not set(sys.argv[1:]) <= set(known):
         raise SystemExit(__doc__)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the run in flight is ended too

@@ -6,20 +6,24 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import toml
 from workloads import Input
 
 _TIMEOUT = 600  # seconds
+
+Timer = Callable[[], float]  # measures the seconds per step once
 
 
 class Run(NamedTuple):
     seconds: float
     peak_bytes: int
     structure_files: int
+    entries: int  # files and folders
 
 
 def run(command: Sequence[str | Path], tables: Input, nsteps: int) -> Run:
@@ -43,16 +47,22 @@ def run(command: Sequence[str | Path], tables: Input, nsteps: int) -> Run:
         if process.returncode or not (folder / "energy.dat").exists():
             tail = (folder / "console").read_text()[-2000:]
             raise SystemExit(f"{' '.join(map(str, command))} failed:\n{tail}")
-        return Run(seconds, peak_bytes, sum(1 for _ in folder.glob("*/structure*.vasp")))
+        counts = (len(list(folder.glob(pattern))) for pattern in ("*/structure*.vasp", "**/*"))
+        return Run(seconds, peak_bytes, *counts)
 
 
-def seconds_per_step(command: Sequence[str | Path], tables: Input, first: int, duration: float) -> float:
-    """Lengthen the run until it takes about `duration` more than one of `first` steps, and subtract that."""
-    shortest = min(run(command, tables, first).seconds for _ in range(2))
+def step_timer(command: Sequence[str | Path], tables: Input, first: int, duration: float) -> Timer:
+    """Find a run that takes about `duration` more than one of `first` steps. The timer subtracts the two."""
+    shortest = min(run(command, tables, first).seconds for _ in range(3))
     nsteps = first * 8
     while (extra := run(command, tables, nsteps).seconds - shortest) < 0.6 * duration:
         nsteps = first * round(nsteps / first * duration / max(extra, duration / 20))
-    return extra / (nsteps - first)
+    return lambda: (run(command, tables, nsteps).seconds - shortest) / (nsteps - first)
+
+
+def in_turns(rounds: int, *timers: Timer) -> np.ndarray:
+    """(timers, rounds). A shared host changes speed within seconds, so compare within a round."""
+    return np.array([[timer() for timer in timers] for _ in range(rounds)]).T
 
 
 def _wait(process: subprocess.Popen[bytes]) -> int:
