@@ -25,6 +25,10 @@ _SYMPTOMS = {
     r"mount source (.+?) doesn't exist": (
         "Missing bind source: {0} does not exist on the compute node. Correct it in the site file."
     ),
+    r"(failed to open /dev/fuse|fuse: device not found)": (
+        'The image cannot be mounted here ({0}). Add "--unsquash" to [container] options, which makes each '
+        "rank unpack a copy, or run without a container (--image none)."
+    ),
     r"(lib[\w.+-]+): cannot open shared object file": (
         "Missing bind or module: {0} was not found. Check family, modules and [mpi] libraries, library_path "
         "and binds; `abics-hpc site detect` lists what the host's MPI needs."

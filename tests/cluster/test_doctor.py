@@ -48,6 +48,7 @@ def test_a_launcher_that_mpi_cannot_hear(cli, workdir):
             "libfabric.so.1",
         ),
         ("slurmstepd: error: execve(): singularity: No such file or directory", "command singularity"),
+        ("squashfuse_ll exited: fuse: failed to open /dev/fuse: Permission denied", "--unsquash"),
         ("job.sh: line 9: module: command not found", "command module"),
         (log_of("joined") + "cma_ep.c: process_vm_readv(pid=7) returned -1", "Shared-memory failure"),
         (log_of("joined"), "large message failed or hung"),
