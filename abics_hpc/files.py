@@ -2,6 +2,7 @@
 
 import codecs
 import hashlib
+import json
 import os
 import re
 import tomllib
@@ -44,6 +45,16 @@ def read_toml(path: Path) -> tuple[dict[str, Any], str]:
             "so their meaning is ambiguous. Save the file as UTF-8."
         )
     return tables, text
+
+
+def toml_text(tables: dict[str, Any]) -> str:
+    """TOML that reads back as `tables`."""
+    import toml
+
+    encoder: Any = toml.TomlEncoder()
+    # toml's own quoting garbles backslashes before an x, and characters such as a no-break space.
+    encoder.dump_funcs[str] = lambda text: json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
+    return toml.dumps(tables, encoder)
 
 
 def _look_alike(text: str, message: str) -> str:

@@ -9,12 +9,10 @@ from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 
-import toml
-
 from abics_hpc.analysis.opening import lambda_directory, record_scan, scanned_lambdas
 from abics_hpc.analysis.results import integrate_scan, show_integral
 from abics_hpc.errors import AbicsHpcError, Interrupted, RunError
-from abics_hpc.files import write_text
+from abics_hpc.files import toml_text, write_text
 from abics_hpc.inputs.perturbation import perturbation_of
 from abics_hpc.inputs.settings import Settings
 from abics_hpc.logs import held_messages
@@ -112,4 +110,4 @@ def _at_lambda(settings: Settings, value: float) -> Settings:
         seed = sampling.seed + zlib.crc32(repr(value).encode())
         tables["sampling"] = tables["sampling"] | {"seed": seed}
         sampling = sampling.model_copy(update={"seed": seed})
-    return replace(settings, text=toml.dumps(tables), tables=tables, sampling=sampling)
+    return replace(settings, text=toml_text(tables), tables=tables, sampling=sampling)
