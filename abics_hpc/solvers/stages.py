@@ -81,9 +81,8 @@ class Stage:
         if not isinstance(self.solver, Function):
             return self.compute(atoms, directory)
         self.write(atoms, directory)
-        result = self.compute(atoms, directory)
-        self.solver.record(result, directory)
-        return result
+        self.solver.record(self.compute(atoms, directory), directory)
+        return self.read(atoms, directory)  # rounded as in the file, so that a restart changes no digit
 
     def compute(self, atoms: Atoms, directory: Path) -> Result:
         """Run, with retries. A function needs `directory` to exist unless it runs in the caller."""

@@ -115,9 +115,11 @@ def test_someone_elses_job_can_supply_the_energy():
     assert np.array_equal(result.atoms.magnetization, atoms.magnetization)
 
 
-def test_a_kept_run_can_be_read_again():
-    reference = stage(type="user", function="own_energy.count")
-    assert reference.run(alloy(), Path("job")).energy == reference.read(alloy(), Path("job")).energy == 4
+def test_a_kept_run_can_be_read_again_to_the_bit():
+    reference, atoms = stage(type="user", function="own_energy.count"), alloy(positions=alloy().positions / 3)
+    first, again = reference.run(atoms, Path("job")), reference.read(atoms, Path("job"))
+    assert first.energy == again.energy == 4
+    assert np.array_equal(first.atoms.positions, again.atoms.positions)
 
 
 @pytest.mark.parametrize(
