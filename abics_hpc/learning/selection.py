@@ -24,14 +24,15 @@ class Novelty:
     """Remembers configurations, so that none is calculated twice, not even as a symmetric image."""
 
     def __init__(self, campaign: Campaign, known: Iterable[np.ndarray]) -> None:
-        self._signature = Signatures(campaign.crystal)
+        self._crystal, self._signature = campaign.crystal, Signatures(campaign.crystal)
         self._seen = {self._signature(occupancy) for occupancy in known}
 
     def admit(self, occupancy: np.ndarray) -> bool:
         signature = self._signature(occupancy)
         is_new = signature not in self._seen
         self._seen.add(signature)
-        return is_new
+        # A grand-canonical run can reach an empty cell, which no structure file holds.
+        return is_new and len(self._crystal.atoms(occupancy)) > 0
 
 
 def select(campaign: Campaign, round: int) -> list[Calculation]:

@@ -54,6 +54,16 @@ def test_a_small_cell_gives_each_configuration_once(workdir):
     assert len(select(campaign, 0)) == 1
 
 
+def test_an_empty_cell_is_not_chosen(workdir):
+    config = alloy(group("Cu", 2), group("Au", 2))
+    config["chemical_potential"] = [{"species": name, "mu": -9.0} for name in ("Cu", "Au")]
+    campaign = begin(changed(tables(config), "sampling", enable_grandcanonical=True))
+    whole_round(campaign)
+    assert any(len(campaign.crystal.atoms(row)) == 0 for row in history(Path("MC0"))[2][-1])
+    reference_round(campaign)
+    train(campaign, threads=1)
+
+
 def test_supercell_may_grow_between_rounds(workdir, caplog):
     whole_round(begin(tables()))
     campaign = begin(tables(alloy(group("Cu", 12), group("Au", 12), supercell=(3, 2, 1))))
