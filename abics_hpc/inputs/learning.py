@@ -1,13 +1,12 @@
 """[mlref] and [train]: where reference energies come from, and how a model is fitted to them."""
 
-import os
 import shlex
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from abics_hpc.inputs.solver import SolverSettings
+from abics_hpc.inputs.solver import SolverSettings, expand_path
 from abics_hpc.inputs.table import Table
 from abics_hpc.inputs.values import Count, Elements, Real, UserPath, UserPaths, as_list, one_of
 
@@ -29,7 +28,7 @@ def _as_words(value: Any) -> Any:
     """Split a command as a shell would, and expand `~`, `$VAR` and `./` in each word."""
     if not isinstance(value, str):
         raise ValueError("should be a command in quotes")
-    words = [os.path.expanduser(os.path.expandvars(word)) for word in shlex.split(value)]  # noqa: PTH111
+    words = [expand_path(word) for word in shlex.split(value)]
     # The command runs in another directory.
     return [str(Path(word).absolute()) if word.startswith(("./", "../")) else word for word in words]
 

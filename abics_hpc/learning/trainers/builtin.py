@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import math
 from pathlib import Path
 
 from abics_hpc.errors import InputError
@@ -37,10 +38,11 @@ def train(job: Job, lesson: Lesson) -> list[Path]:
 
     rows = (f"{epoch:6d}" + "".join(f"{x:16.6E}" for x in row) for epoch, row in enumerate(result.history))
     write_text(job.train_folder / EPOCH_TABLE, "\n".join([*rows, ""]))
+    test = "" if math.isnan(result.test_rmse) else f" and {1000 * result.test_rmse:.3g} on the test set"
     summary = (
         f"Kept epoch {result.best_epoch} of {len(result.history) - 1}: RMS error "
-        f"{1000 * result.train_rmse:.3g} on the training set and {1000 * result.test_rmse:.3g} on the test "
-        "set, in meV per atom that the networks see."
+        f"{1000 * result.train_rmse:.3g} on the training set{test}, "
+        "in meV per atom that the networks see."
     )
     write_text(job.train_folder / LOG, f"{summary}\n")
     logger.info(summary)
