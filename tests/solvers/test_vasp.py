@@ -98,7 +98,9 @@ def test_a_bad_template_is_refused(files, message):
 def test_no_tag_is_lost_to_an_input_method():
     incar = "\u3000ENCUT = 312.5 ! 表示\nISPIN\xa0\uff1d 2\nNELM = 2e2; NSW = 20.0\n"
     Path("baseinput/INCAR").write_text(incar, encoding="utf-16")
+    Path("baseinput/KPOINTS").write_text("\n0\nG\n2\u30002 2")
     stage(type="vasp").write(alloy(), Path("job"))
+    assert Path("job/KPOINTS").read_text() == "\n0\nG\n2 2 2\n"
     assert Path("job/INCAR").read_text() == "ENCUT = 312.5\nISPIN = 2\nNELM = 200\nNSW = 20\n"
 
 

@@ -112,7 +112,7 @@ class Vasp(Program):
             "".join(self._datasets[symbol] for symbol, _ in runs), encoding="utf-8"
         )
         if self._kpoints is not None:
-            (directory / "KPOINTS").write_text(self._kpoints, encoding="utf-8")
+            (directory / "KPOINTS").write_text(self._kpoints.rstrip() + "\n", encoding="utf-8")
         for kernel in self._kernels:
             shutil.copyfile(kernel, directory / kernel.name)
 
