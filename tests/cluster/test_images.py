@@ -69,6 +69,7 @@ def test_a_failed_build_is_an_error_and_keeps_the_old_image(cli, tmp_path, monke
         (["enjine"], "Choose from"),
         (["aenet"], "--prefix"),
         (["aenet", "--prefix", "nowhere"], "no bin/ or lib/"),
+        (["aenet", "--prefix=~/nowhere"], f"{Path.home() / 'nowhere'}: not an installation"),
         (["qe", "--prefix", "/usr"], "images that bundle"),
         (["vasp", "--prefix", "/usr", "--package", "a;b"], "not the name of a Debian package"),
         (["--source", "a\n%post"], "not an image name"),

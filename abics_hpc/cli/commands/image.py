@@ -49,9 +49,9 @@ def build(
     from abics_hpc.cluster.building import BuildOptions, build_image
     from abics_hpc.cluster.images import image_folder
 
-    options = BuildOptions(
-        folder or image_folder(), mpi.value, bootstrap.value, source, prefix, tuple(package or ()), fast
-    )
+    # Not every shell expands the ~ in `make image-aenet AENET_PREFIX=~/aenet`.
+    folder, prefix = (folder or image_folder()).expanduser(), prefix and prefix.expanduser()
+    options = BuildOptions(folder, mpi.value, bootstrap.value, source, prefix, tuple(package or ()), fast)
     for built in build_image(kind.lower(), options):
         outcome = "up to date" if built.seconds is None else f"built in {built.seconds:.0f} s"
         print(f"{built.image}: {built.image.stat().st_size / 1e6:.0f} MB, {outcome}", flush=True)
