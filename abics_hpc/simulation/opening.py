@@ -18,6 +18,7 @@ from abics_hpc.status import RECORD_FOLDER
 from abics_hpc.storage.checkpoint import Checkpoint, FolderStates, RunFacts, load_checkpoint
 from abics_hpc.storage.history import Layout, check_history
 from abics_hpc.storage.identity import check_identity, run_identity
+from abics_hpc.storage.provenance import other_version
 from abics_hpc.storage.run import has_run
 
 logger = logging.getLogger(__name__)
@@ -82,6 +83,12 @@ def _checkpoint_to_continue(settings: Settings, directory: Path, resume: bool) -
     if has_run(directory):
         checkpoint = load_checkpoint(directory / RECORD_FOLDER)
         check_history(directory / RECORD_FOLDER, checkpoint.facts.layout, checkpoint.nsamples)
+        if earlier := other_version(directory / RECORD_FOLDER):
+            logger.warning(
+                "abics-hpc %s took this run's last steps. If this version corrects your solver's energies, "
+                "start afresh: see Upgrading in docs/outputs.md.",
+                earlier,
+            )
         return checkpoint
     if settings.sampling.reload:
         by_abics = (directory / "0" / "calc.pickle").exists()

@@ -28,6 +28,14 @@ def read_provenance(record: Path) -> dict[str, Any]:
         return {}
 
 
+def other_version(record: Path) -> str | None:
+    """The version of abics-hpc that ran the latest job, unless it is this one."""
+    with suppress(LookupError, TypeError):
+        last = read_provenance(record)["jobs"][-1]["versions"]["abics-hpc"]
+        return str(last) if last != _versions()["abics-hpc"] else None
+    return None
+
+
 def record_job(
     record: Path, facts: RunFacts, files: Iterable[Path], step: int, nranks: int, nthreads: int
 ) -> None:

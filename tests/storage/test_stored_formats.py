@@ -24,7 +24,7 @@ STORED = {
 
 
 @pytest.mark.parametrize("name", STORED)
-def test_a_stored_run_resumes_and_analyses(workdir, name):
+def test_a_stored_run_resumes_and_analyses(workdir, name, caplog):
     shutil.copytree(DATA / name, workdir, dirs_exist_ok=True)
     shutil.copytree(NETWORKS / "ternary-triclinic", workdir / "networks")
     shape, total, index_total = STORED[name]
@@ -34,6 +34,7 @@ def test_a_stored_run_resumes_and_analyses(workdir, name):
     abics_hpc.run(resume=True, threads=1)
     run, (longer, _, occupancies) = open_run(workdir), history(workdir)
     assert run.finished
+    assert "abics-hpc 0.1.0 took" in caplog.text
     np.testing.assert_array_equal(longer[: len(values)], values)
     if occupancies is not None:  # old and new occupancies still mean the structures that had these energies
         crystal = Crystal(run.settings.config)
