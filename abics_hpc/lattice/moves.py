@@ -59,7 +59,7 @@ def reservoir_energy(rules: MoveRules, gas: Gas) -> float:
     return total
 
 
-@kernel
+@inline_kernel
 def propose(rules: MoveRules, gas: Gas) -> tuple[int, float]:
     """Make one move. Return how many entries of `gas.changes` it filled, and log(q_back / q_forth).
 

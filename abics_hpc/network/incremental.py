@@ -16,7 +16,7 @@ import math
 
 import numpy as np
 
-from abics_hpc.compiled import by_class, inlined, kernel
+from abics_hpc.compiled import by_class, inline_kernel, inlined, kernel
 from abics_hpc.network import moments, recomputed
 from abics_hpc.network.layers import BATCH, run_layers
 from abics_hpc.network.moments import Moments
@@ -60,7 +60,7 @@ def rebuild(tables: Tables, cache: Cache, r: int, species: np.ndarray) -> float:
     return energy
 
 
-@kernel
+@inline_kernel
 def trial(tables: Tables, cache: Cache, r: int, slots: np.ndarray, species: np.ndarray, n: int) -> float:
     """The energy once the first `n` of the distinct `slots` hold `species`. Follow with accept or reject."""
     counters = cache.counters[r]
@@ -81,7 +81,7 @@ def trial(tables: Tables, cache: Cache, r: int, slots: np.ndarray, species: np.n
     return math.nan if counters[TRIAL_FAULTS] else counters[TRIAL_ENERGY] * tables.quantum
 
 
-@kernel
+@inline_kernel
 def accept(tables: Tables, cache: Cache, r: int) -> None:
     counters, energies = cache.counters[r], cache.energies[r]
     _settle_changes(tables, cache, r, counters[NSETTLED], counters[NCHANGES], False)
@@ -91,7 +91,7 @@ def accept(tables: Tables, cache: Cache, r: int) -> None:
     counters[ENERGY], counters[FAULTS] = counters[TRIAL_ENERGY], counters[TRIAL_FAULTS]
 
 
-@kernel
+@inline_kernel
 def reject(tables: Tables, cache: Cache, r: int) -> None:
     _settle_changes(tables, cache, r, 0, cache.counters[r, NSETTLED], True)
     for change in range(cache.counters[r, NCHANGES]):

@@ -40,7 +40,8 @@ def advances(model_class: type) -> Callable[[Callable[..., int]], Callable[..., 
         def choose(model: Any, *_: Any) -> Any:
             return implementation if model.instance_class is model_class else None
 
-        overload(advance, strict=False, jit_options=PIECE_OPTIONS)(choose)
+        # One copy for both callers, as it holds the whole step.
+        overload(advance, strict=False, jit_options=PIECE_OPTIONS | {"forceinline": False})(choose)
         return implementation
 
     return register
