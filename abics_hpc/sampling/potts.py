@@ -4,7 +4,7 @@ E = -(number of equal neighbour pairs) - field * (number of spins in state 0), w
 One step is a sweep of as many proposals as there are spins.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uint64
@@ -18,7 +18,7 @@ from abics_hpc.sampling.exchange import Ladder
 from abics_hpc.sampling.model import Block, Model
 from abics_hpc.sampling.state import ACCEPTED, NO_DETAILS, PROPOSED, Walkers
 
-_BONDS, _ZEROS = 0, 1
+_BONDS, _ZEROS, _TALLY = 0, 1, 2
 _THRESHOLD_BITS = 62
 
 
@@ -30,7 +30,9 @@ class PottsTables(NamedTuple):
     # (temperatures, 3 * (2z + 1)) acceptance probability times 2^62, by change of zeros and of bonds
     thresholds: np.ndarray
     reshuffles: bool
-    counts: np.ndarray  # (replicas, padded) equal pairs and spins in state 0: integers never drift
+    # (replicas, padded) equal pairs and spins in state 0, as integers never drift; then a tally of the
+    # flips in flight, in the order of the thresholds
+    counts: np.ndarray
 
 
 class Potts(Model):
@@ -56,7 +58,7 @@ class Potts(Model):
             field=config.field,
             thresholds=(probability * 2.0**_THRESHOLD_BITS).astype(np.uint64),
             reshuffles=self._reshuffles,
-            counts=replica_rows(nreplicas, 2, np.int64),
+            counts=replica_rows(nreplicas, _TALLY + gain.size, np.int64),
         )
         self.refresh()
 
@@ -107,12 +109,13 @@ def _measure(tables: PottsTables, walkers: Walkers, r: int) -> None:
 
 
 @inlined
-def _flip(tables: PottsTables, walkers: Walkers, r: int, temperature: int, nflips: int, z: int) -> int:
+def _flip(
+    tables: PottsTables, walkers: Walkers, r: int, temperature: int, nflips: int, z: int, in_digits: bool
+) -> int:
     """Metropolis proposals without a branch, as none could be predicted. Return how many were accepted."""
     spins, stream, thresholds = walkers.occupancy[r], walkers.stream[r], tables.thresholds[temperature]
-    nspins, Q = uint64(len(tables.neighbours)), uint64(tables.Q)
+    nspins, Q, tally = uint64(len(tables.neighbours)), uint64(tables.Q), tables.counts[r, _TALLY:]
     state = read_words(stream)
-    accepted = bonds = zeros = 0
     for _ in range(nflips):
         choice, state = step_words(state)
         chance, state = step_words(state)
@@ -120,21 +123,45 @@ def _flip(tables: PottsTables, walkers: Walkers, r: int, temperature: int, nflip
         old = uint64(spins[site])
         new = scale_bits(choice * nspins, Q - uint64(1))  # the bits that choosing the site left over
         new += uint64(new >= old)
-        more_bonds = 0
-        for k in range(z):
-            neighbour = uint64(spins[tables.neighbours[site, uint64(k)]])
-            more_bonds += np.int64(neighbour == new) - np.int64(neighbour == old)  # type: ignore[assignment]
         more_zeros = np.int64(new == 0) - np.int64(old == 0)
-        threshold = thresholds[uint64((more_zeros + 1) * (2 * z + 1) + more_bonds + z)]
+        more_bonds = _more_bonds(spins, tables.neighbours[site], old, new, z, in_digits)
+        change = uint64((more_zeros + 1) * (2 * z + 1) + more_bonds + z)
         # All ones if accepted: the sign of a difference, which the compiler will not turn into a jump.
-        mask = np.int64((chance >> uint64(64 - _THRESHOLD_BITS)) - threshold) >> 63
+        mask = np.int64((chance >> uint64(64 - _THRESHOLD_BITS)) - thresholds[change]) >> 63
         spins[site] = old ^ ((old ^ new) & uint64(mask))
-        accepted -= mask  # type: ignore[assignment]
-        bonds += more_bonds & mask  # type: ignore[assignment]
-        zeros += more_zeros & mask  # type: ignore[assignment]
+        tally[change] -= mask
     write_words(stream, state)
-    tables.counts[r, _BONDS] += bonds
-    tables.counts[r, _ZEROS] += zeros
+    return _add_tally(tables.counts[r], z)
+
+
+@inlined
+def _more_bonds(
+    spins: np.ndarray, neighbours: np.ndarray, old: Any, new: Any, z: int, in_digits: bool
+) -> Any:
+    if in_digits:  # one hexadecimal digit counts the neighbours in each of up to 16 states
+        digits = 0
+        for k in range(z):
+            digits += 1 << 4 * spins[neighbours[uint64(k)]]
+        return (digits >> 4 * np.int64(new) & 15) - (digits >> 4 * np.int64(old) & 15)
+    more = np.int64(0)
+    for k in range(z):
+        neighbour = uint64(spins[neighbours[uint64(k)]])
+        more += np.int64(neighbour == new) - np.int64(neighbour == old)
+    return more
+
+
+@inlined
+def _add_tally(counts: np.ndarray, z: int) -> int:
+    """Empty the tally into the counts of bonds and zeros, and return how many flips it held."""
+    accepted = bonds = zeros = 0
+    column = _TALLY
+    for more_zeros in range(-1, 2):
+        for more_bonds in range(-z, z + 1):
+            flips, counts[column] = counts[column], 0
+            accepted, bonds, zeros = accepted + flips, bonds + flips * more_bonds, zeros + flips * more_zeros
+            column += 1
+    counts[_BONDS] += bonds
+    counts[_ZEROS] += zeros
     return accepted
 
 
@@ -147,12 +174,14 @@ def _advance(tables: PottsTables, walkers: Walkers, r: int, temperature: int, ri
     if tables.reshuffles:
         for _ in range(nsteps):
             _recount(tables, walkers, r, True)
-    elif z == 4:  # a constant lets the compiler unroll the common cases
-        accepted = _flip(tables, walkers, r, temperature, proposed, 4)
-    elif z == 6:
-        accepted = _flip(tables, walkers, r, temperature, proposed, 6)
+    elif z == 4 and tables.Q <= 16:  # constants let the compiler unroll the common cases
+        accepted = _flip(tables, walkers, r, temperature, proposed, 4, True)
+    elif z == 6 and tables.Q <= 16:
+        accepted = _flip(tables, walkers, r, temperature, proposed, 6, True)
+    elif z == 4:
+        accepted = _flip(tables, walkers, r, temperature, proposed, 4, False)
     else:
-        accepted = _flip(tables, walkers, r, temperature, proposed, z)
+        accepted = _flip(tables, walkers, r, temperature, proposed, z, False)
     walkers.moves[r, temperature, ACCEPTED] += accepted
     walkers.moves[r, temperature, PROPOSED] += proposed
     _measure(tables, walkers, r)

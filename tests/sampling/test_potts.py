@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from abics_hpc.status import RECORD_FOLDER
+from abics_hpc.storage.checkpoint import load_checkpoint
 from tests.sampling.exact import assert_close, assert_exact, ising_log_z, potts_states
 from tests.support import history, potts, sample
 
@@ -82,6 +84,18 @@ def test_population_annealing_matches_enumeration(tmp_path, resample_frequency):
     assert run.temperatures[0] == 4.0
     assert run.resampled.tolist() == [i > 0 and i % resample_frequency == 0 for i in range(7)]
     assert_exact(tmp_path, potts_states(**LATTICES[0]), k_B=1, precision=0.05)
+
+
+@pytest.mark.parametrize("Q", [16, 17])
+@pytest.mark.parametrize("L", [[4, 5], [3, 3, 4], [3, 3, 3, 3]])
+def test_the_running_sums_equal_those_of_the_final_spins(tmp_path, Q, L):
+    """Neighbours are counted one way up to 16 states, and another way above."""
+    run = sample(tmp_path, potts({"Q": Q, "L": L}, nreplicas=40, kTstart=0.3, nsteps=300))
+    final = load_checkpoint(tmp_path / RECORD_FOLDER).replicas.configurations
+    assert run.accepted.sum() > 10_000 and final.occupancy.max() == Q - 1
+    for spins, (energy, magnetization) in zip(final.occupancy.reshape(-1, *L), final.values, strict=True):
+        assert energy == -sum((spins == np.roll(spins, 1, axis)).sum() for axis in range(len(L)))
+        assert magnetization == pytest.approx((spins == 0).mean() - 1 / Q, abs=1e-15)
 
 
 def test_kaufman_formula_matches_enumeration():
