@@ -29,7 +29,7 @@ from abics_hpc.kernel_cache import cpu_type
 DURATION = 4.0  # seconds of sampling in each of our long runs
 ROUNDS = 5
 # abICS's seconds per step on the machine of docs/performance.md, used only where it cannot be run here.
-BASELINES = {"24 x 24": 15e-3, "24 sites": 8.9e-3, "192 sites": 79e-3}
+BASELINES = {"24 x 24": 13.4e-3, "24 sites": 10.3e-3, "192 sites": 60e-3}
 
 
 def ours(threads: int = 2, ranks: int = 1) -> list[str]:
