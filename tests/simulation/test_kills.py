@@ -36,6 +36,7 @@ def count(event, arguments, here=os.getcwd(), numbers=itertools.count(1), fatal=
         event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR)
     )
     if writes and str(arguments[0]).startswith(here) and next(numbers) == fatal:
+        os.mkdir("../killed-itself")
         os.kill(os.getpid(), signal.SIGKILL)
 
 if os.environ["PMI_RANK"] == "0":
@@ -100,10 +101,15 @@ def test_twenty_five_kills_on_changing_numbers_of_ranks(tmp_path, name):
             process = start(killed, ranks)
             wait_until(lambda: checkpoint_step(killed) > max(step, 0), process)  # noqa: B023
             time.sleep(rng.uniform(0, 0.2))
+            assert process.poll() is None, process.communicate()[0]
             for victim in family_of(process.pid) if kill % 5 == 2 else [rng.choice(ranks_of(process.pid))]:
                 with contextlib.suppress(ProcessLookupError):  # its launcher was quicker
                     os.kill(victim, signal.SIGKILL)
         output = process.communicate(timeout=300)[0]
-        assert process.returncode not in (0, 1), output  # neither finished nor refused
+        # Which status is a race between the launcher and a rank that notices the death of another.
+        assert process.returncode != 0, output
+        if kill % 5 == 0:
+            assert (tmp_path / "killed-itself").exists(), output  # and was not refused
+            (tmp_path / "killed-itself").rmdir()
         assert (checkpoint_step(killed) == step) == (kill % 5 == 0)
     finish_and_compare(tmp_path, INPUTS[name])
